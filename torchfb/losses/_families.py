@@ -19,6 +19,10 @@ _SUM_TOLERANCE = 1e-2  # probabilities that were rounded to bfloat16 add up to 1
 class Squared(Loss):
     """``(z − y)²``, with no factor ½, as in :func:`torchfb.lasso`."""
 
+    targets = "any"
+    max_curvature = 2.0
+    is_squared_error = True
+
     def value(self, z: Tensor, y: Tensor) -> Tensor:
         return (z - y).square().sum(1)
 
@@ -31,6 +35,9 @@ class Squared(Loss):
     def conjugate(self, r: Tensor, y: Tensor) -> Tensor:
         return (r * (y + r / 4)).sum(1)
 
+    def deviance(self, z: Tensor, y: Tensor) -> Tensor:
+        return self.value(z, y)
+
     def start(self, mean: Tensor) -> Tensor:
         return mean
 
@@ -40,10 +47,11 @@ class Huber(Loss):
     """``½e²`` for an error e = z − y within ±``delta``, and ``delta·(|e| − delta/2)`` beyond, as in torch.
 
     Attributes:
-        delta: The size of error, in the targets' units, beyond which a row pulls no harder.
+        delta: The size of error, in the targets' units, beyond which the loss grows only linearly.
     """
 
     delta: float = 1.0
+    max_curvature = 1.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "delta", check_range("delta", self.delta))
@@ -67,6 +75,9 @@ class Huber(Loss):
 @dataclass(frozen=True)
 class Logistic(Loss):
     """``log(1 + eᶻ) − yz``, for labels 0 and 1 or probabilities. Each output is a label of its own."""
+
+    targets = "labels"
+    max_curvature = 0.25
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
         return binary_cross_entropy_with_logits(z, y, reduction="none").sum(1)
@@ -99,6 +110,10 @@ class Logistic(Loss):
 @dataclass(frozen=True)
 class Softmax(Loss):
     """``log Σ eᶻ − ⟨y, z⟩``, the cross-entropy. A row of y is a class in one-hot form, or probabilities."""
+
+    targets = "classes"
+    max_curvature = 0.5
+    ignores_shift = True
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
         return -(z.log_softmax(1) * y).sum(1)
@@ -137,6 +152,8 @@ class Softmax(Loss):
 @dataclass(frozen=True)
 class Poisson(Loss):
     """``eᶻ − yz``, for counts or rates. Give the log of each row's exposure as the offset."""
+
+    targets = "counts"
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
         return z.exp().addcmul(y, z, value=-1).sum(1)

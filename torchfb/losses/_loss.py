@@ -5,9 +5,13 @@ from __future__ import annotations
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Literal
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torchfb._support.subclasses import reset_outdated
 
 
 class Loss(ABC):
@@ -15,8 +19,30 @@ class Loss(ABC):
 
     ``z`` and ``y`` both have the shape (rows, outputs), and one dtype. A subclass must define :meth:`value`.
     If ℓ is convex, defining :meth:`conjugate` gives its fits a duality gap. Derivatives come from autograd
-    unless they are overridden, which is faster. No method may change its arguments.
+    unless they are overridden, which is faster. No method may change its arguments. A subclass with a
+    new :meth:`value` does not inherit its parent's derivatives, conjugate or last three attributes.
+
+    Attributes:
+        targets: What y holds. ``"numbers"``; ``"counts"``; ``"labels"``, a yes or no for each output;
+            ``"classes"``, one class for each row, as an index or as probabilities; or ``"any"``: numbers,
+            where a head reads integers as classes.
+        max_curvature: A bound on ℓ's second derivative, which methods with a fixed step need; or None.
+        is_squared_error: Whether ℓ is ``(z − y)²``, for which a head keeps statistics and not the rows.
+        ignores_shift: Whether adding one number to all the outputs of a row leaves ℓ as it is.
     """
+
+    targets: Literal["numbers", "counts", "labels", "classes", "any"] = "numbers"
+    max_curvature: float | None = None
+    is_squared_error: bool = False
+    ignores_shift: bool = False
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        derivatives = ("gradient", "curvature", "coupling", "conjugate", "deviance")
+        reset_outdated(
+            cls, Loss, {"value"}, (*derivatives, "max_curvature", "is_squared_error", "ignores_shift")
+        )
+        reset_outdated(cls, Loss, {"value", "gradient"}, ["value_and_gradient"])
 
     @abstractmethod
     def value(self, z: Tensor, y: Tensor) -> Tensor:
@@ -33,9 +59,17 @@ class Loss(ABC):
     def curvature(self, z: Tensor, y: Tensor) -> Tensor:
         """The d of each row's Hessian diag(d) − vvᵀ, shaped like ``z``.
 
-        The default is ∂²ℓ/∂z², which is right for a sum of one term for each output.
+        The default is the Hessian's diagonal, which is all of it for a sum of one term for each output.
         """
-        return _derivative(lambda leaf: _derivative(lambda same: self.value(same, y), leaf), z)
+
+        def hessian_times(u: Tensor) -> Tensor:
+            return _derivative(lambda leaf: u * _derivative(lambda same: self.value(same, y), leaf), z)
+
+        units = torch.eye(z.shape[1], dtype=z.dtype, device=z.device)
+        sums, ramp = hessian_times(units.sum(0)), units.cumsum(0).sum(0)
+        if len(units) == 1 or torch.allclose(hessian_times(ramp), ramp * sums, atol=0):  # it is diagonal
+            return sums
+        return torch.stack([hessian_times(unit) @ unit for unit in units], 1)
 
     def coupling(self, z: Tensor, y: Tensor) -> Tensor | None:
         """The v of each row's Hessian diag(d) − vvᵀ; None for a sum of one term for each output."""
@@ -48,6 +82,10 @@ class Loss(ABC):
         """
         raise NotImplementedError(f"{type(self).__name__} has no conjugate.")
 
+    def deviance(self, z: Tensor, y: Tensor) -> Tensor:
+        """For each row, twice ℓ above the least that any z gives, as in R. It needs :meth:`conjugate`."""
+        return 2 * (self.value(z, y) + self.conjugate(torch.zeros_like(z), y))
+
     def mean(self, z: Tensor) -> Tensor:
         """The inverse link: the prediction of y at ``z``. It is ``z`` itself by default."""
         return z
@@ -58,6 +96,23 @@ class Loss(ABC):
 
     def check(self, y: Tensor) -> None:  # noqa: B027
         """Raise a ``ValueError`` for targets that the loss cannot take."""
+
+    def outputs(self, y: Tensor) -> int:
+        """The number of outputs that the targets ``y``, as the user gives them, call for."""
+        if y.ndim == 2 or self.targets != "classes":
+            return y.shape[1:].numel()
+        if ((y.double() < 0) | (y.double().frac() != 0)).any():
+            raise ValueError(f"For the {self.name}, y must hold class indices 0, 1, 2, …; number them so.")
+        return int(y.max()) + 1 if len(y) else 1
+
+    def encode(self, y: Tensor, outputs: int) -> Tensor:
+        """The user's targets, checked, as a new float64 matrix with a column for each output."""
+        if y.ndim == 1:
+            y = one_hot(y.long(), outputs) if self.targets == "classes" else y[:, None]
+        y = y.detach().to(torch.float64, copy=True)
+        self.check(y)
+        # A conjugate is finite only for probabilities that add up to 1 exactly.
+        return y / y.sum(1, keepdim=True) if self.targets == "classes" else y
 
     @property
     def name(self) -> str:
@@ -72,7 +127,8 @@ def _derivative(function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
         values = function(leaf)
         if not values.requires_grad:
             raise ValueError(
-                "The loss's value cannot be differentiated by autograd; compute it with torch operations, "
-                "or define gradient and curvature."
+                "Autograd finds no first or second derivative of the loss. Its value must be smooth, so round "
+                "off any kink as Huber does; and computed with torch operations, unless it defines gradient "
+                "and curvature."
             )
         return torch.autograd.grad(values.sum(), leaf, create_graph=z.requires_grad)[0]

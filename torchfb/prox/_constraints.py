@@ -10,7 +10,7 @@ from torch.linalg import vector_norm
 from torch.nn.functional import pad
 
 from torchfb._support.checks import check_finite, check_range
-from torchfb.prox._numerics import length, peak, round_off, taint, wide
+from torchfb.prox._numerics import length, peak, ratio, round_off, taint, wide
 from torchfb.prox._parameters import (
     check_dim,
     check_integer,
@@ -19,8 +19,10 @@ from torchfb.prox._parameters import (
     number_or_tensor,
     on_host,
     own_tensor,
+    rows_of,
 )
 from torchfb.prox._penalty import Constraint, Jacobian
+from torchfb.prox._pieces import Pieces
 
 
 class Box(Constraint):
@@ -55,6 +57,30 @@ class Box(Constraint):
     def prox_jacobian(self, x: Tensor, step: float) -> Jacobian:
         """1 for the elements within their bounds, and 0 for the others."""
         return self.project(x).eq_(x).mul
+
+    def dual_norm(self, v: Tensor) -> Tensor:
+        """Infinite if ``v`` points to a side that has no bound, and otherwise 0."""
+        return self._pieces(v).dual_norm(v)
+
+    def conjugate(self, v: Tensor) -> Tensor:
+        """⟨v, x⟩ at the corner to which ``v`` points."""
+        return self._pieces(v).conjugate(v)
+
+    def violation(self, v: Tensor) -> Tensor:
+        """0 where a bound of zero holds the element, and infinite elsewhere."""
+        return ratio(self._unblocked(v).abs(), 0.0)
+
+    def _pieces(self, x: Tensor) -> Pieces:
+        return Pieces.like(x, 0.0, self.lower, self.upper)
+
+    def _on_rows(self, rows: Tensor, x: Tensor) -> Box:
+        if self._is_uniform():
+            return self
+        return Box(rows_of(self.lower, rows, x), rows_of(self.upper, rows, x))
+
+    def _unblocked(self, v: Tensor) -> Tensor:
+        box = self._pieces(v)
+        return v.masked_fill(torch.where(v > 0, box.upper, box.lower) == 0, 0)
 
     def _is_uniform(self) -> bool:
         return not isinstance(self.lower, Tensor) and not isinstance(self.upper, Tensor)
@@ -105,6 +131,15 @@ class Simplex(Constraint):
         share = free / free.sum(dim, keepdim=True).clamp_min(1)
         return lambda v: (v - (share * v).sum(dim, keepdim=True)).mul_(free)
 
+    def conjugate(self, v: Tensor) -> Tensor:
+        """⟨v, x⟩ for the x that spends ``total`` on the largest entries of each slice first."""
+        dim = check_dim(self, self.dim, v)
+        lower, upper = self._bounds(v, self._box or NonNegative())
+        sizes, order = v.sort(dim, descending=True)
+        room = (upper - lower).gather(dim, order)
+        left = self.total - lower.sum(dim, keepdim=True) - (room.cumsum(dim) - room)
+        return (v * lower).sum() + (sizes * left.clamp_min(0).minimum(room)).sum()
+
     def __repr__(self) -> str:
         return super().__repr__() + ("" if self._box is None else f" + {self._box!r}")
 
@@ -140,6 +175,13 @@ class L1Ball(Constraint):
         on_surface = x.sign() * _onto_simplex(sizes, self.radius).view(x.shape)
         return x.where(wide(sizes).sum() <= self.radius, on_surface)
 
+    def conjugate(self, v: Tensor) -> Tensor:
+        """``radius·max|v|``."""
+        return self.radius * peak(v)
+
+    def _unblocked(self, v: Tensor) -> Tensor:
+        return v
+
     def _contains(self, x: Tensor) -> Tensor:
         return wide(x).abs().sum() <= self.radius * (1 + round_off(x))
 
@@ -166,6 +208,13 @@ class L2Ball(Constraint):
         """Scale ``x``, or each slice, down to the radius if it is longer."""
         norm = self._lengths(x)
         return x.where(norm <= self.radius, (wide(x) / norm * self.radius).to(x.dtype))
+
+    def conjugate(self, v: Tensor) -> Tensor:
+        """``radius`` times the sum of the slices' lengths."""
+        return (self.radius * self._lengths(v).sum()).to(v.dtype)
+
+    def _unblocked(self, v: Tensor) -> Tensor:
+        return v
 
     def _contains(self, x: Tensor) -> Tensor:
         return (self._lengths(x) <= self.radius * (1 + round_off(x))).all()

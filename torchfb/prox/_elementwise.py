@@ -10,8 +10,10 @@ from torch import Tensor
 from torch.nn.functional import softshrink
 
 from torchfb._support.checks import check_range
-from torchfb.prox._parameters import check_weights, fitted
+from torchfb.prox._numerics import ratio
+from torchfb.prox._parameters import check_weights, fitted, rows_of
 from torchfb.prox._penalty import Jacobian, Penalty
+from torchfb.prox._pieces import Pieces
 
 _FITS_EVERY_DTYPE = torch.finfo(torch.float16).max
 
@@ -32,6 +34,16 @@ class Zero(Penalty):
     def prox_jacobian(self, x: Tensor, step: float) -> Jacobian:
         """The identity."""
         return lambda v: v
+
+    def violation(self, v: Tensor) -> Tensor:
+        """Infinite wherever ``v`` is not zero."""
+        return ratio(v.abs(), 0.0)
+
+    def _pieces(self, x: Tensor) -> Pieces:
+        return Pieces.like(x)
+
+    def _on_rows(self, rows: Tensor, x: Tensor) -> Penalty:
+        return self
 
     def _is_uniform(self) -> bool:
         return True
@@ -69,6 +81,16 @@ class L1(Penalty):
         """1 for the elements that survive, and 0 for the others."""
         return _survivors(x, self.lam, step).mul
 
+    def violation(self, v: Tensor) -> Tensor:
+        """``|v|/lam`` for each element."""
+        return _violation(v, self.lam)
+
+    def _pieces(self, x: Tensor) -> Pieces:
+        return Pieces.like(x, self.lam)
+
+    def _on_rows(self, rows: Tensor, x: Tensor) -> Penalty:
+        return L1(rows_of(self.lam, rows, x)) if isinstance(self.lam, Tensor) else self
+
     def _is_uniform(self) -> bool:
         return not isinstance(self.lam, Tensor)
 
@@ -99,6 +121,14 @@ class SquaredL2(Penalty):
     def prox_jacobian(self, x: Tensor, step: float) -> Jacobian:
         """The prox itself, which is linear."""
         return lambda v: self.prox(v, step)
+
+    def dual_norm(self, v: Tensor) -> Tensor:
+        """0, unless ``lam`` is."""
+        return ElasticNet(0.0, self.lam).dual_norm(v)
+
+    def conjugate(self, v: Tensor) -> Tensor:
+        """``‖v‖²/(4·lam)``."""
+        return ElasticNet(0.0, self.lam).conjugate(v)
 
     def _is_uniform(self) -> bool:
         return True
@@ -134,6 +164,18 @@ class ElasticNet(Penalty):
         """The factor of :class:`SquaredL2` for the elements that survive, and 0 for the others."""
         return _survivors(x, self.lam, step).mul_(decay(self.l2, step)).mul
 
+    def violation(self, v: Tensor) -> Tensor:
+        """That of the L1 term."""
+        return _violation(v, self.lam)
+
+    def dual_norm(self, v: Tensor) -> Tensor:
+        """0, unless ``l2`` is."""
+        return v.new_zeros(()) if self.l2 else self.violation(v).max()
+
+    def conjugate(self, v: Tensor) -> Tensor:
+        """``Σ (|v| − lam)₊²/(4·l2)``."""
+        return _shrink(v, self.lam, 1.0).square().sum() / (4 * self.l2) if self.l2 else super().conjugate(v)
+
     def _is_uniform(self) -> bool:
         return not isinstance(self.lam, Tensor)
 
@@ -148,6 +190,13 @@ def _weighted_sum(x: Tensor, lam: float | Tensor) -> Tensor:
     if isinstance(lam, Tensor):
         return (fitted("lam", lam, size).masked_fill(size == 0, 0) * size).sum()  # ∞·0 counts as 0
     return lam * size.sum()
+
+
+def _violation(v: Tensor, lam: float | Tensor) -> Tensor:
+    size = v.abs()
+    if isinstance(lam, Tensor):
+        return ratio(size, fitted("lam", lam, size))
+    return size / lam if lam else ratio(size, 0.0)
 
 
 def _threshold(x: Tensor, lam: float | Tensor, step: float | Tensor) -> float | Tensor:

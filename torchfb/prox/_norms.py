@@ -10,9 +10,10 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchfb._support.checks import check_finite, check_range
-from torchfb.prox._numerics import length, wide
+from torchfb.prox._numerics import length, ratio, wide
 from torchfb.prox._parameters import check_dim, check_integer, check_weights, like
 from torchfb.prox._penalty import Jacobian, Penalty
+from torchfb.prox._pieces import Pieces
 from torchfb.prox._taut_string import taut_slopes
 
 
@@ -29,6 +30,10 @@ class L2Norm(Penalty):
     def prox(self, x: Tensor, step: float) -> Tensor:
         """Shorten ``x`` by ``step·lam``, stopping at zero."""
         return x * _shortening(length(x), step * self.lam).to(x.dtype)
+
+    def dual_norm(self, v: Tensor) -> Tensor:
+        """``‖v‖/lam``."""
+        return ratio(length(v), self.lam).to(v.dtype)
 
 
 class GroupL2(Penalty):
@@ -63,6 +68,10 @@ class GroupL2(Penalty):
         others = [dim - x.ndim for dim in range(x.ndim) if dim != self.dim % x.ndim]
         return lambda v: (factor * v).addcmul_(radial, (unit * v).sum(others, True) if others else unit * v)
 
+    def violation(self, v: Tensor) -> Tensor:
+        """Each slice's norm over ``lam``."""
+        return ratio(self._norms(v), self.lam)
+
     def group_value(self, tensors: Sequence[Tensor]) -> Tensor:
         """The value of a group of tensors, whose slices are pooled if ``joint``."""
         if not self.joint:
@@ -76,6 +85,12 @@ class GroupL2(Penalty):
         norms = [self._norms(x) for x in tensors]
         factor = _shortening(self._pooled(norms), step * self.lam)
         return [x * factor.to(x.dtype).view_as(norm) for x, norm in zip(tensors, norms, strict=True)]
+
+    def _pieces(self, x: Tensor) -> Pieces | None:
+        return Pieces.like(x, self.lam) if x.shape[self.dim] == x.numel() else None  # groups of one
+
+    def _on_rows(self, rows: Tensor, x: Tensor) -> Penalty | None:
+        return self if self.dim % x.ndim == 0 else None
 
     def _norms(self, x: Tensor) -> Tensor:
         dim = check_dim(self, self.dim, x)
@@ -122,6 +137,11 @@ class SortedL1(Penalty):
         shrunk = taut_slopes(sizes - thresholds.minimum(2 * sizes.sum()), 0, math.inf).clamp_min(0)
         return x.sign() * shrunk.scatter(0, order, shrunk).view(x.shape).to(x.dtype)
 
+    def dual_norm(self, v: Tensor) -> Tensor:
+        """The greatest ratio of the sum of the k largest magnitudes to that of the first k weights."""
+        sizes = v.abs().flatten().sort(descending=True).values
+        return ratio(sizes.cumsum(0), self._weights(v).cumsum(0)).max()
+
     def _weights(self, x: Tensor) -> Tensor:
         if len(self.lam) != x.numel():
             raise ValueError(
@@ -130,9 +150,11 @@ class SortedL1(Penalty):
         return like(self.lam, x)
 
 
-def _shortening(norms: Tensor, amount: float) -> Tensor:
+def _shortening(norms: Tensor, amount: float | Tensor) -> Tensor:
     """The factors that take ``amount`` off vectors of these norms."""
     limits = torch.finfo(norms.dtype)
+    if isinstance(amount, Tensor):
+        return (1 - amount / norms.clamp_min(limits.tiny)).clamp_min_(0)
     if amount < limits.tiny:
         return torch.ones_like(norms)
     return torch.rsub(norms.reciprocal(), 1, alpha=min(amount, limits.max)).clamp_min(0)

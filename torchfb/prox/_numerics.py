@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torchfb._support.precision import has_float64
+
+_WIDEST, _BISECTIONS = 1e12, 50  # they place a factor within 1e-13 of itself
 
 
 def round_off(x: Tensor) -> float:
@@ -33,3 +38,19 @@ def length(x: Tensor) -> Tensor:
 def taint(result: Tensor, x: Tensor) -> Tensor:
     """``result``, with NaN wherever ``x`` is not finite, so that a driver rejects the trial."""
     return result.add(x, alpha=0)
+
+
+def ratio(size: Tensor, limit: float | Tensor) -> Tensor:
+    """``size / limit``, where 0/0 is 0."""
+    return (size / limit).masked_fill(size == 0, 0)
+
+
+def least_factor(is_enough: Callable[[float], bool], guess: float) -> float:
+    """The least factor that is enough, by bisection; infinity if 10¹² times ``guess`` is not."""
+    low, high = guess / _WIDEST, guess * _WIDEST
+    if not is_enough(high):
+        return math.inf
+    for _ in range(_BISECTIONS):
+        middle = math.sqrt(low) * math.sqrt(high)
+        low, high = (low, middle) if is_enough(middle) else (middle, high)
+    return high

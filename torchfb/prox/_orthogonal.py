@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from torchfb.prox._penalty import Penalty
+from torchfb.prox._penalty import Constraint, Penalty
 
 
 class Orthogonal(Penalty):
@@ -44,6 +44,12 @@ class Orthogonal(Penalty):
     def project(self, x: Tensor) -> Tensor:
         """Transform, project, and transform back."""
         return self.group_project([x])[0]
+
+    def dual_norm(self, v: Tensor) -> Tensor:
+        """That of a norm on the coefficients."""
+        if isinstance(self.penalty, Constraint) or not self.penalty._is_norm():
+            raise NotImplementedError(f"{self!r} is not a norm.")
+        return self.penalty.dual_norm(self.forward(v))
 
     def group_value(self, tensors: Sequence[Tensor]) -> Tensor:
         """The penalty on the coefficients of a group of tensors."""

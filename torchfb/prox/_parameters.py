@@ -70,6 +70,11 @@ def fitted(name: str, value: float | Tensor, x: Tensor) -> Tensor:
         ) from None
 
 
+def rows_of(value: float | Tensor, rows: Tensor, x: Tensor) -> float | Tensor:
+    """The part of a parameter that applies to ``x[rows]``."""
+    return fitted("The parameter", value, x)[rows] if isinstance(value, Tensor) else value
+
+
 def check_dim(penalty: object, dim: int, x: Tensor) -> int:
     """``dim`` counted from the front, if ``x`` has such a dimension."""
     if not -x.ndim <= dim < x.ndim:

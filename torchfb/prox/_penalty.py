@@ -8,7 +8,9 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
+from torchfb._support.subclasses import reset_outdated
 from torchfb.prox._numerics import length, round_off
+from torchfb.prox._pieces import Pieces
 
 Jacobian = Callable[[Tensor], Tensor]
 
@@ -19,6 +21,9 @@ class Penalty(ABC):
     A subclass defines :meth:`value` and :meth:`prox`, and :meth:`project` if g is not finite everywhere.
     None of them may change its argument. Drivers call the ``group_`` methods, which treat each tensor
     alone; a penalty that couples the tensors of its group sets ``joint`` and overrides them.
+
+    A norm that also defines :meth:`dual_norm` gets a duality gap from the linear solvers. Any other convex
+    penalty gets one by defining :meth:`conjugate`.
 
     Attributes:
         joint: Whether g couples the tensors of its group.
@@ -35,9 +40,10 @@ class Penalty(ABC):
     def __init_subclass__(cls, **options: object) -> None:
         """Shortcuts for one prox do not pass to a subclass that has another."""
         super().__init_subclass__(**options)
-        if vars(cls).keys() & {"value", "prox", "project", "group_value", "group_prox"}:
-            for name in {"prox_jacobian", "_is_uniform", "_overwrite_with_prox"} - vars(cls).keys():
-                setattr(cls, name, getattr(Penalty, name))
+        public = ("prox_jacobian", "dual_norm", "conjugate", "violation")
+        private = ("_is_uniform", "_overwrite_with_prox", "_is_norm", "_pieces", "_on_rows", "_unblocked")
+        definition = {"value", "prox", "project", "group_value", "group_prox"}
+        reset_outdated(cls, Penalty, definition, public + private)
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
@@ -59,6 +65,38 @@ class Penalty(ABC):
             dimension. It must not change its argument. At a kink, either side's derivative will do.
         """
         return None
+
+    def dual_norm(self, v: Tensor) -> Tensor:
+        """The least s ≥ 0 for which v/s lies in the conjugate's domain: ``max|v|/lam`` for :class:`L1`.
+
+        For a penalty that defines :meth:`conjugate`, the default is 0: the conjugate is finite everywhere.
+
+        Raises:
+            NotImplementedError: It is not known.
+        """
+        if not self._is_norm():
+            return v.new_zeros(())
+        if type(self).violation is Penalty.violation:
+            raise NotImplementedError(f"{type(self).__name__} has no dual norm.")
+        return self.violation(v).max()
+
+    def conjugate(self, v: Tensor) -> Tensor:
+        """g*(v), the supremum over x of ⟨v, x⟩ − g(x).
+
+        The default is a norm's: 0 where :meth:`dual_norm` is at most 1, and infinite elsewhere.
+        """
+        return v.new_zeros(()).where(self.dual_norm(v) <= 1 + round_off(v), math.inf)
+
+    def violation(self, v: Tensor) -> Tensor:
+        """For each block of x, how far zero is from optimal when the loss's gradient is −v.
+
+        It is at most 1 where zero is optimal, and dividing v by the largest makes zero optimal everywhere.
+        It broadcasts to the shape of ``v``. With a value for each row, the solvers work only on the rows that
+        matter. The default is a norm's :meth:`dual_norm`, with all of x as one block.
+        """
+        if not self._is_norm():
+            raise NotImplementedError(f"{type(self).__name__} does not say where zero is optimal.")
+        return self.dual_norm(v)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.value(x)
@@ -93,6 +131,22 @@ class Penalty(ABC):
         """:meth:`group_prox` into the same memory, for tensors that the driver owns."""
         for x, result in zip(tensors, self.group_prox(tensors, step), strict=True):
             x.copy_(result)
+
+    def _is_norm(self) -> bool:
+        """Whether the conjugate, if it is known, is 0 on its domain."""
+        return type(self).conjugate is Penalty.conjugate
+
+    def _pieces(self, x: Tensor) -> Pieces | None:
+        """g on tensors like ``x``, if it is an L1 norm within bounds."""
+        return None
+
+    def _on_rows(self, rows: Tensor, x: Tensor) -> Penalty | None:
+        """The terms for ``x[rows]``, if g is a sum over the rows of ``x`` and takes a step for each row."""
+        return None
+
+    def _unblocked(self, v: Tensor) -> Tensor:
+        """What is left of ``v`` once a subgradient at zero has cancelled as much of it as it can."""
+        return self.prox(v, 1.0)
 
 
 class Constraint(Penalty):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfb._support.checks import check_range
-from torchfb.prox._numerics import taint, wide
+from torchfb.prox._numerics import ratio, taint, wide
 from torchfb.prox._penalty import Constraint, Penalty
 
 
@@ -28,6 +28,10 @@ class Nuclear(Penalty):
             return x.clone()
         left, values, right = torch.linalg.svd(matrix, full_matrices=False)
         return taint(_compose(left, (values - threshold).clamp_min(0), right).to(x.dtype), x)
+
+    def dual_norm(self, v: Tensor) -> Tensor:
+        """The largest singular value over ``lam``."""
+        return ratio(torch.linalg.matrix_norm(self._matrix(v), 2), self.lam).to(v.dtype) + (0 * v).sum()
 
     def _matrix(self, x: Tensor) -> Tensor:
         if x.ndim != 2:

@@ -19,14 +19,17 @@ from torch import Tensor
 from torchfb.prox._constraints import Box, L1Ball, L2Ball, NonNegative, Simplex
 from torchfb.prox._elementwise import L1, ElasticNet, SquaredL2, Zero, decay
 from torchfb.prox._norms import GroupL2, L2Norm, SortedL1
+from torchfb.prox._numerics import least_factor, peak
 from torchfb.prox._orthogonal import Orthogonal
 from torchfb.prox._parameters import on_host
 from torchfb.prox._penalty import Constraint, Jacobian, Penalty
+from torchfb.prox._pieces import Pieces
 from torchfb.prox._spectral import Nuclear, PositiveSemidefinite
 from torchfb.prox._variation import TotalVariation
 
 # Kinds are compared exactly throughout, since a user's subclass may have another prox.
-_HOMOGENEOUS = (L1, L2Norm, GroupL2, SortedL1, Nuclear, TotalVariation, NonNegative, PositiveSemidefinite)
+NORMS = (L1, L2Norm, GroupL2, SortedL1, Nuclear, TotalVariation)
+_HOMOGENEOUS = (*NORMS, NonNegative, PositiveSemidefinite)
 _LAST_IN_CHAIN = (Nuclear, L1, NonNegative, Box, L1Ball, GroupL2, L2Norm, L2Ball)
 
 
@@ -68,6 +71,36 @@ class Sum(Penalty):
                 step *= decay(self.l2, step)  # type: ignore[assignment]
         return lambda v: reduce(lambda result, link: link(result), links, v)
 
+    def violation(self, v: Tensor) -> Tensor:
+        """That of the last norm, for what the other terms leave of ``v``."""
+        norms = [term for term in self.chain if not isinstance(term, Constraint)]
+        last = (norms or self.chain)[-1]
+        return last.violation(self._left_for(last, v))
+
+    def dual_norm(self, v: Tensor) -> Tensor:
+        """0 with a squared norm or a ball. For a sum of norms, it is found by bisection."""
+        if pieces := self._pieces(v):
+            return pieces.dual_norm(v)
+        if self.l2 or type(self.chain[-1]) in (L1Ball, L2Ball) or not v.any():
+            return v.new_zeros(())
+        if not self._is_norm():
+            raise NotImplementedError(f"The conjugate of {self!r} is not known.")
+        return v.new_tensor(least_factor(lambda s: bool(self.violation(v / s).max() <= 1), float(peak(v))))
+
+    def conjugate(self, v: Tensor) -> Tensor:
+        """With a squared norm, the supremum is at a prox. A ball meets what the other terms leave."""
+        if not self.convex:
+            raise NotImplementedError(f"{self!r} is not convex.")
+        if self.l2:
+            step = 1 / (2 * self.l2)
+            x = Sum(self.chain, 0.0).prox(step * v, step)
+            return (v * x).sum() - self.value(x)
+        if pieces := self._pieces(v):
+            return pieces.conjugate(v)
+        if type(ball := self.chain[-1]) in (L1Ball, L2Ball):
+            return ball.conjugate(self._left_for(ball, v))
+        return super().conjugate(v)
+
     def group_value(self, tensors: Sequence[Tensor]) -> Tensor:
         """The value of a group of tensors."""
         return reduce(operator.add, (term.group_value(tensors) for term in self.terms))
@@ -90,6 +123,21 @@ class Sum(Penalty):
     def _is_uniform(self) -> bool:
         return all(term._is_uniform() for term in self.chain)
 
+    def _is_norm(self) -> bool:
+        return not self.l2 and all(map(_is_homogeneous, self.chain))
+
+    def _pieces(self, x: Tensor) -> Pieces | None:
+        parts = [term._pieces(x) for term in self.terms]
+        return None if any(part is None for part in parts) else reduce(operator.add, parts)
+
+    def _on_rows(self, rows: Tensor, x: Tensor) -> Penalty | None:
+        chain = [part for term in self.chain if (part := term._on_rows(rows, x))]
+        return type(self)(chain, self.l2) if len(chain) == len(self.chain) else None
+
+    def _left_for(self, last: Penalty, v: Tensor) -> Tensor:
+        """``v`` less what the subgradients at zero of all terms but ``last`` can cancel."""
+        return reduce(lambda left, term: left if term is last else term._unblocked(left), self.chain, v)
+
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle names the terms, which are public, and not this class."""
         return reduce, (operator.add, self.terms)
@@ -105,7 +153,7 @@ class Intersection(Sum, Constraint):
 def add(left: Penalty, right: Penalty) -> Penalty:
     """``left + right``, or a ``ValueError`` if no exact prox is known."""
     terms: list[Any] = []
-    for term in (*_terms(left), *_terms(right)):
+    for term in (*terms_of(left), *terms_of(right)):
         for index, other in enumerate(terms):
             if merged := _merge(other, term):
                 terms[index] = merged
@@ -125,7 +173,8 @@ def add(left: Penalty, right: Penalty) -> Penalty:
     return kind(chain, sum(term.lam for term in terms if type(term) is SquaredL2))
 
 
-def _terms(penalty: Penalty) -> tuple[Penalty, ...]:
+def terms_of(penalty: Penalty) -> tuple[Penalty, ...]:
+    """The simplest penalties that add up to ``penalty``."""
     if isinstance(penalty, Sum):
         return penalty.terms
     if type(penalty) is ElasticNet:
