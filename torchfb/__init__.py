@@ -3,10 +3,11 @@
 Names are imported on first use, so that the command line can answer ``--help`` without loading torch.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchfb._support.pickles import restore_former_modules as _restore_former_modules
+from torchfb._compat import FormerModuleFinder as _FormerModuleFinder
 
 __version__ = "0.2.0"
 
@@ -78,4 +79,4 @@ def __dir__() -> list[str]:
     return sorted({*__all__, "__version__"})
 
 
-_restore_former_modules()
+sys.meta_path.append(_FormerModuleFinder())

@@ -30,7 +30,7 @@ MODULES = {
 def test_each_class_has_a_twin_that_is_built_on_lightning_alone(name):
     twin = getattr(torchfb.lightning.pytorch, name)
     assert pickle.loads(pickle.dumps(twin)) is twin
-    assert twin.__module__ == "torchfb.lightning.pytorch"
+    assert twin.__module__.startswith("torchfb.lightning.pytorch.")
     assert {base.__module__.split(".")[0] for base in twin.__mro__} & {"lightning", "pytorch_lightning"} == {
         "lightning"
     }

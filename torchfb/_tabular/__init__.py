@@ -5,5 +5,3 @@ from torchfb._tabular._fitting import TableFit, fit_table
 from torchfb._tabular._model import TableModel
 
 __all__ = ["Evaluation", "TableFit", "TableModel", "fit_table"]
-
-Evaluation.__module__ = TableFit.__module__ = TableModel.__module__ = "torchfb.data"  # what pickles name

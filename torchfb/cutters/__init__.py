@@ -1,6 +1,5 @@
 """Minimising over the common fixed points of cutters, such as many half-spaces."""
 
-from torchfb._support.pickles import publish as _publish
 from torchfb.cutters._cutter import Cutter, Sublevel
 from torchfb.cutters._linear import HalfSpaces, Hyperplanes
 from torchfb.cutters._mescom import MescomResult, mescom
@@ -18,5 +17,3 @@ __all__ = [
     "Sublevel",
     "mescom",
 ]
-
-_publish(__name__)

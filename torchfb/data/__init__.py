@@ -6,7 +6,6 @@ The fit needs the heads, which lie above this package, so its names are imported
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
-from torchfb._support.pickles import publish as _publish
 from torchfb.data._datasets import Dataset, load_dataset
 from torchfb.data._download import DataUnavailableError
 from torchfb.data._examples import BUILT_IN_TABLES, Examples, load_examples
@@ -38,8 +37,6 @@ __all__ = [
     "split_folds",
     "write_csv",
 ]
-
-_publish(__name__)
 
 
 def __getattr__(name: str) -> Any:

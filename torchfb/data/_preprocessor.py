@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfb._compat import former_classes
 from torchfb._support.checks import check_memory
 from torchfb._support.formats import FORMAT_VERSION, upgraded
-from torchfb._support.pickles import former_classes
 from torchfb.data._coding import OneHot, Scaled
 from torchfb.data._examples import Examples
 from torchfb.data._table import Table, TableError, listing
 
-__getattr__ = former_classes(__name__, "_Numbers", "_Categories")
+__getattr__ = former_classes(__name__)
 
 
 @dataclass(frozen=True)

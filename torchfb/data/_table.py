@@ -49,7 +49,7 @@ class Table:
         notes: What was assumed or skipped in reading, one sentence each.
     """
 
-    _cells: Mapping[str, pa.Array] = field(repr=False)
+    _cells: Mapping[str, Any] = field(repr=False)  # pyarrow arrays
     rows: np.ndarray = field(repr=False)
     notes: tuple[str, ...] = ()
     _notation: Notation = field(default=Notation(), repr=False)

@@ -1,10 +1,7 @@
 """Comparing methods as the papers do. ``torchfb reproduce`` runs the papers' own experiments."""
 
-from torchfb._support.pickles import publish as _publish
 from torchfb.experiments._compare import compare, compare_on
 from torchfb.experiments._deblurring import Deblurring
 from torchfb.experiments._report import Report
 
 __all__ = ["Deblurring", "Report", "compare", "compare_on"]
-
-_publish(__name__)

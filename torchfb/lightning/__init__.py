@@ -3,8 +3,6 @@
 ``torchfb.lightning.pytorch`` has the same classes for ``import lightning as L``.
 """
 
-from torchfb._support.pickles import publish as _publish
-
 from ._any_optimizer import ProximalModule
 from ._forward_backward import ForwardBackwardModule
 from ._guard import ForwardBackwardGuard
@@ -34,5 +32,3 @@ __all__ = [
     "TableDataModule",
     "WineDataModule",
 ]
-
-_publish(__name__)

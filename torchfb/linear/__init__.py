@@ -1,6 +1,5 @@
 """Solvers for linear models: the LASSO, any smooth loss with a penalty, and the squared hinge."""
 
-from torchfb._support.pickles import publish as _publish
 from torchfb.linear._glm._functions import glm, glm_path
 from torchfb.linear._glm._outcomes import GLMPath, GLMResult
 from torchfb.linear._lasso import lasso, lasso_path
@@ -18,5 +17,3 @@ __all__ = [
     "lasso",
     "lasso_path",
 ]
-
-_publish(__name__)

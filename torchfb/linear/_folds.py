@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchfb._compat import former_classes
 from torchfb._support.checks import as_real_tensor
-from torchfb._support.pickles import former_classes
 from torchfb.linear._matrix import is_sparse
 
-__getattr__ = former_classes(__name__, "Folds", "Tally")
+__getattr__ = former_classes(__name__)
 
 FOLDS = 5
 KEY_BITS = 31

@@ -4,7 +4,6 @@ A method is a frozen dataclass whose ``update(problem, state)`` returns the next
 works in :func:`torchfb.minimize`, :class:`torchfb.ForwardBackward` and :func:`torchfb.lasso`.
 """
 
-from torchfb._support.pickles import publish as _publish
 from torchfb.methods._accelerated import Accelerated
 from torchfb.methods._auto import Auto
 from torchfb.methods._method import Method, State
@@ -75,5 +74,3 @@ __all__ = [
     "resolve",
     "term",
 ]
-
-_publish(__name__)

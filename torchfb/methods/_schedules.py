@@ -44,7 +44,6 @@ def nesterov(n: int) -> float:
 
 
 _reached = _FIRST = (0, 1.0, 1.0)
-nesterov.__module__ = "torchfb.methods"  # the name by which pickles find it
 
 
 def inverse_square(n: int) -> float:

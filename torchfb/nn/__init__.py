@@ -1,11 +1,8 @@
 """Modules that are fitted by a solver rather than trained by steps."""
 
-from torchfb._support.pickles import publish as _publish
 from torchfb.nn._head import ELMHead
 from torchfb.nn._linear_head import LinearHead
 from torchfb.nn._standardize import Standardize
 from torchfb.nn._svm import LinearSVM
 
 __all__ = ["ELMHead", "LinearHead", "LinearSVM", "Standardize"]
-
-_publish(__name__)

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchfb._support.pickles import former_classes
+from torchfb._compat import former_classes
 from torchfb.linear._internal import KEY_BITS, fold_of
 from torchfb.nn._targets import class_totals
 
 _SAMPLE_ROWS, _LEAST_PER_CLASS = 2000, 10  # a calibration has one parameter for each class, and one more
 _ENOUGH = 0.75  # of a sample: the rest is not worth another solve
 
-__getattr__ = former_classes(__name__, "Sample")
+__getattr__ = former_classes(__name__)
 
 
 @dataclass(frozen=True)

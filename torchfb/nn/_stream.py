@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchfb._compat import former_classes
 from torchfb._support.checks import check_finite, check_memory
-from torchfb._support.pickles import former_classes
 from torchfb.linear._internal import FoldStatistics, Rows, is_sparse, row_keys
 from torchfb.nn._features import FeatureMap
 from torchfb.nn._sample import HeldOutSample
@@ -20,7 +20,7 @@ from torchfb.nn._targets import class_totals, indicators
 _WAITING_ROWS = 4000  # in batches' samples; merging them only now and then spares copies
 _TARGET_BITS = 0xFF  # of a key: enough to tell a row's copies apart, and too few to change its fold
 
-__getattr__ = former_classes(__name__, "Stream")
+__getattr__ = former_classes(__name__)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Penalties and constraints: the term g of ``f + g``, each with its value and its prox."""
 
-from torchfb._support.pickles import publish as _publish
 from torchfb.prox._concave import MCP, SCAD
 from torchfb.prox._constraints import Affine, Box, L1Ball, L2Ball, NonNegative, Simplex
 from torchfb.prox._elementwise import L1, ElasticNet, SquaredL2, Zero
@@ -36,5 +35,3 @@ __all__ = [
     "TotalVariation",
     "Zero",
 ]
-
-_publish(__name__)

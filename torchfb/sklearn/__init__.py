@@ -3,11 +3,8 @@
 They take and return NumPy arrays, and compute in float64.
 """
 
-from torchfb._support.pickles import publish as _publish
 from torchfb.sklearn._elm_estimators import ELMClassifier, ELMRegressor
 from torchfb.sklearn._linear_estimators import LinearClassifier, LinearRegressor
 from torchfb.sklearn._svm_estimator import SVMClassifier
 
 __all__ = ["ELMClassifier", "ELMRegressor", "LinearClassifier", "LinearRegressor", "SVMClassifier"]
-
-_publish(__name__)

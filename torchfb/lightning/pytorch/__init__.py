@@ -8,7 +8,6 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from torchfb import lightning as _original
-from torchfb._support.pickles import publish as _publish
 
 __path__ += _original.__path__
 __all__ = list(_original.__all__)
@@ -17,7 +16,6 @@ for _module in ("_any_optimizer", "_forward_backward", "_guard", "_mnist", "_sol
     globals().update(
         item for item in vars(_import_module(f".{_module}", __name__)).items() if item[0] in __all__
     )
-_publish(__name__)
 
 if TYPE_CHECKING:
 

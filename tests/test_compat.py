@@ -1,0 +1,67 @@
+"""Classes keep their real modules, and pickles find them after a move."""
+
+import inspect
+import io
+import pickle
+import sys
+import typing
+from importlib import import_module
+
+import pytest
+import torch
+
+from tests.fixtures.interface import MODULES, public_names
+from torchfb import prox
+from torchfb._compat._modules import FORMER_MODULES
+
+PUBLIC = {thing: path for path, thing in public_names(MODULES) if inspect.isclass(thing)}
+
+
+@pytest.mark.parametrize("cls", PUBLIC, ids=PUBLIC.get)
+def test_a_public_class_has_source_and_type_hints(cls):
+    assert f"class {cls.__name__}" in inspect.getsource(cls)
+    typing.get_type_hints(cls)
+
+
+@pytest.mark.parametrize("module", FORMER_MODULES)
+def test_a_former_module_has_its_classes_and_no_others(module):
+    """If its file exists and lacks one, the file needs ``__getattr__ = former_classes(__name__)``."""
+    found = import_module(module)
+    assert all(inspect.isclass(getattr(found, name)) for name in FORMER_MODULES[module])
+    assert not hasattr(found, "Misspelt")
+
+
+@pytest.fixture
+def old_file(tmp_path, monkeypatch):
+    """The file of a former module, ``torchfb.prox._old``, for the test to write or leave out."""
+    monkeypatch.setitem(FORMER_MODULES, "torchfb.prox._old", ())
+    monkeypatch.setattr(prox, "__path__", [*prox.__path__, str(tmp_path)])
+    yield tmp_path / "_old.py"
+    del sys.modules["torchfb.prox._old"], prox._old
+
+
+def pickled_in(module, thing):
+    """``thing``'s pickle, had its class been in ``module``."""
+    return pickle.dumps(thing, protocol=2).replace(type(thing).__module__.encode(), module.encode())
+
+
+@pytest.mark.parametrize("file_remains", [False, True])
+def test_a_class_is_found_after_a_move(old_file, file_remains):
+    if file_remains:
+        old_file.write_text("import torchfb._compat\n__getattr__ = torchfb._compat.former_classes(__name__)")
+    found = pickle.loads(pickled_in("torchfb.prox._old", prox.L1(0.5)))
+    assert (type(found), found.lam) == (prox.L1, 0.5)
+    assert hasattr(prox._old, "__file__") == file_remains
+
+
+def test_other_missing_modules_stay_missing():
+    with pytest.raises(ModuleNotFoundError):
+        import_module("torchfb.prox._old")
+
+
+def test_weights_only_allows_a_class_under_its_name_in_format_2(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(prox.L1, "__module__", "torchfb.prox")
+        torch.save(prox.L1(0.5), file := io.BytesIO())
+    with torch.serialization.safe_globals([(prox.L1, "torchfb.prox.L1")]):
+        assert torch.load(io.BytesIO(file.getvalue()), weights_only=True).lam == 0.5
