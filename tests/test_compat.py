@@ -1,18 +1,24 @@
-"""Classes keep their real modules, and pickles find them after a move."""
+"""Classes keep their real modules, pickles find them after a move, and older formats are migrated."""
 
 import inspect
 import io
 import pickle
 import sys
 import typing
+from dataclasses import make_dataclass
 from importlib import import_module
+from types import SimpleNamespace
 
+import joblib
 import pytest
 import torch
 
 from tests.fixtures.interface import MODULES, public_names
+from tests.fixtures.problems import HERE
 from torchfb import prox
+from torchfb._compat._migrations import _fold_1
 from torchfb._compat._modules import FORMER_MODULES
+from torchfb.sklearn import ELMClassifier
 
 PUBLIC = {thing: path for path, thing in public_names(MODULES) if inspect.isclass(thing)}
 
@@ -65,3 +71,44 @@ def test_weights_only_allows_a_class_under_its_name_in_format_2(monkeypatch):
         torch.save(prox.L1(0.5), file := io.BytesIO())
     with torch.serialization.safe_globals([(prox.L1, "torchfb.prox.L1")]):
         assert torch.load(io.BytesIO(file.getvalue()), weights_only=True).lam == 0.5
+
+
+def test_format_1_opens_when_a_new_class_has_the_name_of_an_old_one(monkeypatch):
+    path = HERE / "format_1/pickles/streaming_head.joblib"
+    wanted = joblib.load(path).solve().x
+    for module in ("linear._folds", "linear._statistics", "nn._sample", "nn._stream"):
+        for name in FORMER_MODULES[f"torchfb.{module}"]:
+            new = make_dataclass(name, ["unrelated"], frozen=True)
+            monkeypatch.setitem(vars(import_module(f"torchfb.{module}")), name, new)
+    head = joblib.load(path)
+    monkeypatch.undo()
+    torch.testing.assert_close(head.solve().x, wanted)
+
+
+def test_the_waiting_rows_of_format_1_join_its_statistics():
+    def statistics(x, y, weights):
+        x_mean, y_mean = weights @ x / weights.sum(), weights @ y / weights.sum()
+        x, y = (x - x_mean) * weights.sqrt()[:, None], (y - y_mean) * weights.sqrt()[:, None]
+        products = {"gram": x.T @ x, "cross": y.T @ x, "squares": y.square().sum(0)}
+        return {"weight": weights.sum(), "feature_mean": x_mean, "target_mean": y_mean} | products
+
+    x, y, weights = torch.rand(12, 6, dtype=torch.float64).split([3, 2, 1], dim=1)
+    weights = torch.cat([torch.ones(8), weights[8:, 0]])
+    known = SimpleNamespace(**statistics(x[:5], y[:5], weights[:5]) | {"weight": 5.0})
+    waiting = (
+        SimpleNamespace(features=x[5:8], targets=y[5:8], weights=None),
+        SimpleNamespace(features=x[8:], targets=y[8:], weights=weights[8:]),
+    )
+    found = _fold_1(known, waiting)
+    assert found.pop("count") == 12
+    torch.testing.assert_close(found, statistics(x, y, weights))
+
+
+def test_a_subclass_of_an_estimator_gets_the_attributes_that_its_pickle_lacks():
+    class Mine(ELMClassifier):
+        pass
+
+    old, new = Mine.__new__(Mine), Mine()
+    old.__setstate__({})
+    new.__setstate__({"init": "uniform"})
+    assert (old.init, new.init) == ("auto", "uniform")

@@ -8,7 +8,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from torchfb._support.formats import FORMAT_VERSION
+from torchfb._compat import FORMAT_VERSION
 from torchfb.data import Preprocessor, TableError, load_examples, read_table
 from torchfb.result import DataWarning
 

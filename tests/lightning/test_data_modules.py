@@ -10,7 +10,7 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from tests.ranks import in_two_processes
 from torchfb import lightning
-from torchfb._support.formats import FORMAT_VERSION
+from torchfb._compat import FORMAT_VERSION
 from torchfb.data import TableError
 from torchfb.lightning import IrisDataModule, MNIST9DataModule, TableDataModule
 from torchfb.lightning._loader import Batches

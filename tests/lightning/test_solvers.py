@@ -6,7 +6,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from tests.lightning.common import loader, saving_trainer, trainer
 from torchfb import ELMHead, LinearSVM, NotFittedError
-from torchfb._support.formats import FORMAT_VERSION
+from torchfb._compat import FORMAT_VERSION
 from torchfb.lightning import BreastCancerDataModule, ELMModule, IrisDataModule, SVMModule
 
 

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import torch
 from torch import Tensor
 
+from torchfb._compat import upgraded
 from torchfb._support.checks import check_range
-from torchfb._support.formats import upgraded
 from torchfb._tabular._intervals import residual_range
 from torchfb.data import Examples, Preprocessor, Table, read_table
 from torchfb.nn import ELMHead, LinearHead, LinearSVM
@@ -135,7 +135,7 @@ class TableModel:
             ValueError: The parts disagree with each other or with the module.
         """
         try:
-            saved = upgraded("The table model", saved, version, {1: lambda old: {**old, "residuals": []}})
+            saved = upgraded("table model", "The table model", {**saved}, version)
             labels = None if saved["labels"] is None else tuple(saved["labels"])
             preprocessor = Preprocessor.from_dict(saved["preprocessor"])
             model = cls(

@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfb._compat import former_classes
+from torchfb._compat import FORMAT_VERSION, former_classes, upgraded
 from torchfb._support.checks import check_memory
-from torchfb._support.formats import FORMAT_VERSION, upgraded
 from torchfb.data._coding import OneHot, Scaled
 from torchfb.data._examples import Examples
 from torchfb.data._table import Table, TableError, listing
@@ -94,7 +93,7 @@ class Preprocessor:
             ValueError: The data are damaged, or from a newer torchfb.
         """
         if isinstance(version := state.get("version"), int):
-            state = upgraded("The preprocessing", state, version)
+            state = upgraded("preprocessor", "The preprocessing", dict(state), version)
         try:
             steps = [
                 (OneHot if "shares" in step else Scaled)(**_retyped(step, tuple)) for step in state["columns"]
@@ -109,8 +108,7 @@ class Preprocessor:
         return self.to_dict()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_steps" in state:  # format 1 pickled the steps themselves
-            state = {"version": 1, "columns": map(vars, state["_steps"])}
+        state = upgraded("preprocessor pickle", "The preprocessing", state, state.get("version", 1))
         vars(self).update(vars(self.from_dict(state)))
 
     def _features(self) -> list[Feature]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchfb._support.formats import FORMAT_VERSION, upgraded
+from torchfb._compat import FORMAT_VERSION, upgraded
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -63,8 +63,7 @@ class Table:
         return vars(self) | {"_notation": asdict(self._notation), "format_version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        migrations = {1: lambda old: old | {"_notation": vars(old["_notation"])}}
-        state = upgraded("This table", state, state.pop("format_version", 1), migrations)
+        state = upgraded("table", "This table", state, state.pop("format_version", 1))
         vars(self).update(state, _notation=Notation(**state["_notation"]))
 
     @property

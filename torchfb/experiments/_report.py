@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from torchfb._support.formats import FORMAT_VERSION, upgraded
+from torchfb._compat import FORMAT_VERSION, upgraded
 from torchfb.experiments._figures import Line, Panel, draw
 from torchfb.experiments._tabulation import Paper, as_latex, as_markdown, as_text, cells, summarise
 
@@ -56,7 +56,7 @@ class Report:
         return vars(self) | {"_plots": plots, "version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = upgraded("The report", state, state.pop("version", 1), {1: _from_format_1})
+        state = upgraded("report", "The report", state, state.pop("version", 1))
         vars(self).update(state)
         self._plots = {name: list(map(_panel, panels)) for name, panels in state["_plots"].items()}
 
@@ -117,16 +117,3 @@ class Report:
 
 def _panel(saved: dict[str, Any]) -> Panel:
     return replace(Panel(**saved), lines={label: Line(**line) for label, line in saved["lines"].items()})
-
-
-def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 held panels and lines as objects, and no folds."""
-
-    def plain(panel: Any) -> dict[str, Any]:
-        lines = {label: dict(vars(line)) for label, line in panel.lines.items()}
-        for line in lines.values():
-            line |= {"style_of": line.pop("colour_of"), "reference": not line["joined"]}
-        return vars(panel) | {"lines": lines}
-
-    plots = {name: list(map(plain, panels)) for name, panels in state["_plots"].items()}
-    return state | {"_plots": plots, "by_fold": pd.DataFrame()}

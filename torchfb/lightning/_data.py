@@ -9,8 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
+from torchfb._compat import FORMAT_VERSION, upgraded
 from torchfb._support.checks import check_count
-from torchfb._support.formats import FORMAT_VERSION, upgraded
 from torchfb.data import Preprocessor, split_folds
 
 from ._framework import LightningDataModule
@@ -117,14 +117,17 @@ class FoldDataModule(LightningDataModule, ABC):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Use a checkpoint's preprocessing and labels, which are those that its model was trained with."""
-        self._fold = self._load(upgraded("This checkpoint", state_dict, state_dict["version"]))
+        saved = upgraded("data module state", "This checkpoint", state_dict, state_dict["version"])
+        self._fold = self._load(saved)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(value) if name == "_fold" else value for name, value in vars(self).items()}
+        state = {name: vars(value) if name == "_fold" else value for name, value in vars(self).items()}
+        return state | {"format_version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = upgraded("data module pickle", "This data module", state, state.pop("format_version", 1))
         vars(self).update(state)
-        if isinstance(state.get("_fold"), dict):  # format 1 pickled the Fold itself
+        if "_fold" in state:
             self._fold = Fold(**state["_fold"])
 
     @abstractmethod

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 from torchmetrics import MetricCollection, classification, regression
 
+from torchfb._compat import FORMAT_VERSION, upgraded
 from torchfb._support.checks import warn
-from torchfb._support.formats import FORMAT_VERSION, upgraded
 from torchfb._support.precision import has_float64
 from torchfb.result import DataWarning
 
@@ -66,7 +66,7 @@ class BaseModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Refuse a checkpoint from a newer torchfb."""
-        upgraded("This checkpoint", checkpoint, checkpoint.get(_VERSION_KEY, 1))
+        upgraded("checkpoint", "This checkpoint", checkpoint, checkpoint.get(_VERSION_KEY, 1))
 
     def _evaluate(self, batch: Any, prefix: str) -> None:
         raise NotImplementedError

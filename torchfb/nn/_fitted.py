@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from torchfb._compat import FORMAT_VERSION, upgraded
 from torchfb._support.checks import as_real_tensor
-from torchfb._support.formats import FORMAT_VERSION, upgraded
 from torchfb.result import NotFittedError
 
 
@@ -47,13 +47,7 @@ class FittedModule(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         version = state.pop("format_version", 1)
-        super().__setstate__(
-            upgraded(f"This {type(self).__name__}", state, version, {1: self._from_pickle_1})
-        )
-
-    def _from_pickle_1(self, state: dict[str, Any]) -> dict[str, Any]:
-        """The attributes in a pickle of format 1, as format 2 has them."""
-        return state
+        super().__setstate__(upgraded("module pickle", f"This {type(self).__name__}", state, version))
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -72,9 +66,9 @@ class FittedModule(nn.Module):
     ) -> None:
         keys = [prefix + name for name in ("format_version", *self._flags)]
         if keys[0] in state:
-            added = {prefix + "multilabel": torch.tensor(False)} if "multilabel" in self._flags else {}
-            migrations = {1: lambda old: old | added}
-            state |= upgraded(f"This {type(self).__name__}", state, int(state[keys[0]]), migrations)
+            own = {key.removeprefix(prefix): state.pop(key) for key in list(state) if key.startswith(prefix)}
+            own = upgraded("module state", f"This {type(self).__name__}", own, int(own["format_version"]))
+            state |= {prefix + key: value for key, value in own.items()}
         missing += [key for key in keys if key not in state]
         _, *flags = (state.pop(key, None) for key in keys)  # torch hands over a copy of the dict
         self._prepare_to_load(state, prefix)

@@ -183,10 +183,6 @@ class ELMHead(BaseHead):
         hidden = None if self.hidden_features is None else max(1, self.hidden_features)
         return super()._arguments() | {"hidden_features": hidden}
 
-    def _from_pickle_1(self, state: dict[str, Any]) -> dict[str, Any]:
-        stream = RowStream.from_remnant(state["_stream"], state["out_features"])
-        return state | {"_stream": stream.state(), "loss": "squared"}
-
 
 def _last_keys(x: Tensor, targets: Tensor, weights: Tensor, keys: Tensor) -> tuple[Tensor, ...]:
     """The distinct rows with the largest keys, with their copies' mean targets and total weight.

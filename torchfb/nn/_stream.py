@@ -178,18 +178,6 @@ class RowStream:
             **{name: value if value.ndim else value.item() for name, value in sections["stream"].items()},
         )
 
-    @staticmethod
-    def from_remnant(old: Any, outputs: int) -> RowStream:
-        """From the ``Stream`` in a pickle of format 1. Its samples hold no regression targets."""
-        samples = []
-        for part in old.samples:
-            classifies = old.class_totals is not None
-            targets = part.weights.new_zeros(len(part.keys), 0 if classifies else outputs)
-            sample = HeldOutSample(**vars(part), targets=targets)
-            samples.append(sample if classifies else replace(sample[part.keys[:0]], totals=part.totals[:1]))
-        statistics = FoldStatistics.from_remnant(old.folds)
-        return RowStream(statistics, tuple(samples), (), old.class_totals, old.flat, hashed=old.unspread)
-
 
 def features(layer: FeatureMap, x: Tensor, dtype: torch.dtype) -> Tensor:
     """``layer``'s outputs for a fit, which must be finite."""

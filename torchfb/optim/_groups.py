@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfb._support.formats import FORMAT_VERSION
+from torchfb._compat import FORMAT_VERSION
 from torchfb.methods._internal import as_penalty
 from torchfb.optim._shards import whole
 from torchfb.prox import Penalty

@@ -12,8 +12,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
+from torchfb._compat import FORMAT_VERSION, upgraded
 from torchfb._support.checks import warn
-from torchfb._support.formats import FORMAT_VERSION
 from torchfb._support.precision import outside_autocast
 from torchfb.methods import Method, Problem, QuasiNewton, Stochastic, resolve
 from torchfb.methods._internal import form_of, next_state, suits
@@ -21,7 +21,7 @@ from torchfb.optim._closure import Replay
 from torchfb.optim._groups import as_checkpoint, keeping_penalties, total_penalty
 from torchfb.optim._options import check_group, default_momentum, method_for
 from torchfb.optim._plateau import Plateau
-from torchfb.optim._progress import Progress, current_form
+from torchfb.optim._progress import Progress
 from torchfb.optim._step import Step
 from torchfb.prox import Penalty
 from torchfb.result import ConvergenceWarning, SearchError, TorchfbWarning
@@ -209,7 +209,8 @@ class ForwardBackward(torch.optim.Optimizer):
                 "members" not in each for each in saved["state"].values()
             ):
                 raise ValueError("This is not the state of a ForwardBackward; load only the model's weights.")
-            progress.update(current_form(saved["state"].get(0, {}), saved["format_version"]))
+            old, version = saved["state"].get(0, {}), saved["format_version"]
+            progress.update(upgraded("optimizer progress", "This optimizer state", old, version))
             return saved | {"state": {}}  # the base class would cast every tensor to one dtype
 
         def put(_: object) -> None:
@@ -233,7 +234,7 @@ class ForwardBackward(torch.optim.Optimizer):
         state = dict(state)
         version = state.pop("format_version", 1)  # load_state_dict calls this too, with no state
         for key, saved in state["state"].items():
-            state["state"][key] = current_form(saved, version)
+            state["state"][key] = upgraded("optimizer progress", "This optimizer state", saved, version)
         super().__setstate__(state)
 
 

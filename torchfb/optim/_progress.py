@@ -8,26 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfb._support.formats import upgraded
 from torchfb.methods import State
 from torchfb.optim._plateau import Plateau
-
-
-def current_form(saved: dict[str, Any], version: int) -> dict[str, Any]:
-    """A :meth:`Progress.to_dict` of any format, or an empty one, in today's. Refuses a newer format."""
-    return upgraded("This optimizer state", saved, version, {1: _from_format_1})
-
-
-def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
-    names = {
-        "memory.wary": "memory.checked_steps",
-        "rest.steps": "plateau.steps",
-        "rest.objective": "plateau.objective",
-    }
-    renamed = {names.get(name, name): value for name, value in saved.items() if name != "rest.pull"}
-    if "memory.power" in saved:  # it was float64, which some devices lack
-        renamed["memory.power"] = saved["memory.power"].to(saved["x"].dtype)
-    return renamed | ({"plateau.promise": saved["rest.pull"]} if saved.get("rest.steps") == 3 else {})
 
 
 @dataclass(frozen=True)

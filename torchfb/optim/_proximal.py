@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchfb._compat import FORMAT_VERSION, upgraded
 from torchfb._support.checks import check_count, warn
-from torchfb._support.formats import FORMAT_VERSION, upgraded
 from torchfb.optim import _gradual, _metric
 from torchfb.optim._groups import as_checkpoint, check_penalty, keeping_penalties, total_penalty, trainable
 from torchfb.optim._optimizer import ForwardBackward
@@ -209,7 +209,8 @@ class Proximal(Optimizer):
         saved = dict(state_dict)
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             saved = before(self, saved) or saved
-        saved = upgraded("This optimizer state", saved, saved.pop("format_version", FORMAT_VERSION))
+        version = saved.pop("format_version", FORMAT_VERSION)
+        saved = upgraded("proximal state", "This optimizer state", saved, version)
         states = {key: dict(state) for key, state in saved["state"].items()}
         pruned = {key: state.pop("pruned") for key, state in states.items() if "pruned" in state}
         with keeping_penalties(self.base):
@@ -230,4 +231,4 @@ class Proximal(Optimizer):
         return {"base": self.base, "steps": self.steps, "_pruned": self._pruned, "version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(upgraded("This optimizer", state, state.pop("version")))
+        super().__setstate__(upgraded("proximal pickle", "This optimizer", state, state.pop("version")))

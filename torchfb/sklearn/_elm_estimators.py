@@ -24,8 +24,6 @@ _LEFT_TO_THE_TABLE = ("hidden_features", "l2", "activation", "direct", "init")
 class _ELM(Estimator):
     """The parameters, the fit and the coefficients that the two ELMs share."""
 
-    init = "auto"  # pickles of format 1 have none
-
     def __init__(
         self,
         hidden_features: int | Auto | None = "auto",
@@ -110,8 +108,6 @@ class ELMClassifier(_ELM, Classifier):
         head_: The fitted :class:`~torchfb.ELMHead`.
         result_: The solver's result, with the chosen ``lam`` and ``l2``.
     """
-
-    _most_probable = False  # a pickle of format 1 keeps its predictions
 
     def __init__(
         self,

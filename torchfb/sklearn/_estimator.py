@@ -14,6 +14,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
+from torchfb._compat import with_added_attributes
 from torchfb.linear._internal import as_rows
 
 
@@ -32,6 +33,9 @@ class Estimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = self._takes_sparse
         return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(with_added_attributes(type(self), state))
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:

@@ -11,8 +11,8 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from torchfb._compat import FORMAT_VERSION, upgraded
 from torchfb._support.checks import warn
-from torchfb._support.formats import FORMAT_VERSION, upgraded
 from torchfb._tabular import TableModel
 from torchfb.nn._internal import BaseHead
 from torchfb.result import TorchfbWarning
@@ -73,7 +73,7 @@ def load(path: str | Path) -> Any:
         )
     text = metadata.get("format_version", "")
     version = int(text) if text.isdecimal() else FORMAT_VERSION
-    metadata = upgraded(str(path), metadata, version)
+    metadata = upgraded("model file", str(path), metadata, version)
     try:
         module = _assemble(json.loads(metadata["module"]), tensors)
         if "table" in metadata:

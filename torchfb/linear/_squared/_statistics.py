@@ -261,17 +261,6 @@ class FoldStatistics:
             raise ValueError("The folds of the saved statistics differ in their columns or outputs.")
         return FoldStatistics(parts)
 
-    @staticmethod
-    def from_remnant(old: Any) -> FoldStatistics:
-        """From the ``Folds`` in a pickle of format 1. They hold no counts, so the weights stand for them."""
-
-        def parts(fold: Any) -> tuple[Part, ...]:
-            rows = tuple(Rows(**vars(waiting)) for waiting in fold.waiting)
-            known = fold.statistics
-            return rows if known is None else (Statistics(math.ceil(known.weight), **vars(known)), *rows)
-
-        return FoldStatistics(tuple(map(parts, old.tallies)))
-
 
 def _pooled(parts: Sequence[Part]) -> Part:
     """``parts`` as one, in the form that takes less room."""

@@ -1,0 +1,121 @@
+"""The changes between formats, as functions of plain data. A name ends in the format that it reads.
+
+Format 1 pickled private objects. Only their attributes are read, so their classes are free to change.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Saved = dict[str, Any]
+
+
+def _module_pickle_1(old: Saved) -> Saved:
+    if "_stream" not in old:  # not a head
+        return old
+    return old | {"_stream": _stream_1(vars(old["_stream"]), old["out_features"]), "loss": "squared"}
+
+
+def _stream_1(old: Saved, outputs: int) -> dict[str, Tensor]:
+    summary = {"flat": old["flat"], "multilabel": False, "hashed": old["unspread"], "size": 0}
+    new = {f"stream.{name}": torch.tensor(value, device="cpu") for name, value in summary.items()}
+    if classifies := old["class_totals"] is not None:
+        new["stream.class_totals"] = old["class_totals"]
+    for fold, tally in enumerate(vars(old["folds"])["tallies"]):
+        new |= {f"folds.{fold}.{name}": value for name, value in _fold_1(**vars(tally)).items()}
+    if samples := list(map(vars, old["samples"])):
+        rows = slice(None if classifies else 0)  # a regression's are of no use without their targets
+        for name in ("inputs", "labels", "keys", "weights"):
+            new[f"sample.{name}"] = torch.cat([sample[name][rows] for sample in samples])
+        weights, totals = new["sample.weights"], torch.stack([sample["totals"] for sample in samples]).sum(0)
+        new["sample.targets"] = weights.new_zeros(len(weights), 0 if classifies else outputs)
+        new["sample.totals"] = totals if classifies else totals[:1]
+    return new
+
+
+def _fold_1(statistics: Any, waiting: tuple[Any, ...]) -> dict[str, Tensor]:
+    """Format 1 had statistics and rows in one fold. Format 2 has one or the other."""
+    rows = {}
+    if parts := list(map(vars, waiting)):
+        rows = {name: torch.cat([part[name] for part in parts]) for name in ("features", "targets")}
+        ones = rows["targets"].new_ones((), dtype=torch.float64)
+        weights = [ones.expand(len(p["targets"])) if p["weights"] is None else p["weights"] for p in parts]
+        rows["weights"] = torch.cat(weights)
+    if statistics is None:
+        return rows
+    new = dict(vars(statistics))
+    new["count"] = math.ceil(new["weight"])  # it was not saved
+    if rows:
+        new = _merged(new, **rows)
+    return new | {k: torch.tensor(new[k], dtype=torch.float64, device="cpu") for k in ("count", "weight")}
+
+
+def _merged(old: Saved, features: Tensor, targets: Tensor, weights: Tensor) -> Saved:
+    """Centred statistics, updated with more rows."""
+    weight = old["weight"] + float(weights.sum())
+    x, y = features.double() - old["feature_mean"], targets.double() - old["target_mean"]
+    x_shift, y_shift = weights @ x / weight, weights @ y / weight
+    return {
+        "count": old["count"] + len(weights),
+        "weight": weight,
+        "feature_mean": old["feature_mean"] + x_shift,
+        "target_mean": old["target_mean"] + y_shift,
+        "gram": old["gram"] + (x.T * weights) @ x - weight * x_shift.outer(x_shift),
+        "cross": old["cross"] + (y.T * weights) @ x - weight * y_shift.outer(x_shift),
+        "squares": old["squares"] + weights @ y.square() - weight * y_shift.square(),
+    }
+
+
+def _progress_1(old: Saved) -> Saved:
+    names = {
+        "memory.wary": "memory.checked_steps",
+        "rest.steps": "plateau.steps",
+        "rest.objective": "plateau.objective",
+    }
+    new = {names.get(name, name): value for name, value in old.items() if name != "rest.pull"}
+    if "memory.power" in old:  # it was float64, which some devices lack
+        new["memory.power"] = old["memory.power"].to(old["x"].dtype)
+    return new | ({"plateau.promise": old["rest.pull"]} if old.get("rest.steps") == 3 else {})
+
+
+def _report_1(old: Saved) -> Saved:
+    import pandas as pd
+
+    def plain(panel: Any) -> Saved:
+        lines = {label: dict(vars(line)) for label, line in panel.lines.items()}
+        for line in lines.values():
+            line |= {"style_of": line.pop("colour_of"), "reference": not line["joined"]}
+        return vars(panel) | {"lines": lines}
+
+    plots = {name: list(map(plain, panels)) for name, panels in old["_plots"].items()}
+    return old | {"_plots": plots, "by_fold": pd.DataFrame()}
+
+
+def _data_module_1(old: Saved) -> Saved:
+    """Format 2, whose ``_fold`` is already a dict, has no version either."""
+    fold = old.get("_fold", {})
+    return old if isinstance(fold, dict) else old | {"_fold": vars(fold)}
+
+
+# MIGRATIONS[kind][n] turns format n into n + 1, where the two differ.
+MIGRATIONS: dict[str, dict[int, Callable[[Saved], Saved]]] = {
+    "checkpoint": {},
+    "data module pickle": {1: _data_module_1},
+    "data module state": {},
+    "model file": {},
+    "module pickle": {1: _module_pickle_1},
+    "module state": {1: lambda old: old | {"multilabel": torch.tensor(False)} if "flat" in old else old},
+    "optimizer progress": {1: _progress_1},
+    "preprocessor": {},
+    "preprocessor pickle": {1: lambda old: {"version": 2, "columns": list(map(vars, old["_steps"]))}},
+    "proximal pickle": {},
+    "proximal state": {},
+    "report": {1: _report_1},
+    "table": {1: lambda old: old | {"_notation": vars(old["_notation"])}},
+    "table model": {1: lambda old: old | {"residuals": []}},
+}
