@@ -112,3 +112,8 @@ def test_a_subclass_of_an_estimator_gets_the_attributes_that_its_pickle_lacks():
     old.__setstate__({})
     new.__setstate__({"init": "uniform"})
     assert (old.init, new.init) == ("auto", "uniform")
+
+
+@pytest.mark.parametrize("name", ["1/pickles/streaming_head", "2/pickles/streaming_probe"])
+def test_an_older_head_has_no_penalty(name):
+    assert joblib.load(HERE / f"format_{name}.joblib").penalty is None

@@ -11,6 +11,7 @@ from torch import nn
 
 import torchfb
 from torchfb import ELMHead, LinearSVM, Standardize, methods
+from torchfb._compat import FORMAT_VERSION
 from torchfb.result import TorchfbWarning
 
 X = torch.randn(60, 5, generator=torch.Generator().manual_seed(0))
@@ -126,7 +127,7 @@ def test_foreign_damaged_and_newer_files(path):
     assert json.loads(metadata["module"])["init_args"]["hidden_features"] == 20
     for tensors, changed, message in (
         (state, None, "not a torchfb model"),
-        (state, metadata | {"format_version": "3"}, "newer.*upgrade"),
+        (state, metadata | {"format_version": str(FORMAT_VERSION + 1)}, "newer.*upgrade"),
         ({"weight": state["weight"]}, metadata, "damaged"),
     ):
         safetensors.torch.save_file(tensors, path, changed)

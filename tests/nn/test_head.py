@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchfb
 from torchfb import DataWarning, ELMHead, NotFittedError
+from torchfb._compat import FORMAT_VERSION
 
 
 def blobs(rows=300, classes=3):
@@ -297,7 +298,7 @@ assert head(x).equal(outputs) and head.predict_proba(x).equal(probabilities)
 
 def test_a_newer_state_dict_is_refused():
     with pytest.raises(ValueError, match="upgrade"):
-        head().load_state_dict(head().state_dict() | {"format_version": torch.tensor(3)})
+        head().load_state_dict(head().state_dict() | {"format_version": torch.tensor(FORMAT_VERSION + 1)})
 
 
 def test_a_published_method_gives_lassos_iterates():

@@ -13,6 +13,7 @@ from tests.optim import elsewhere
 from tests.optim.common import FORMS, LAM, Run, X, Y, close, identical, optimum
 from tests.ranks import in_two_processes
 from torchfb import prox
+from torchfb._compat import FORMAT_VERSION
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +92,7 @@ def test_state_dict_hooks_see_and_shape_the_real_state():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda saved: saved | {"format_version": 99}, "upgrade"),
+        (lambda saved: saved | {"format_version": FORMAT_VERSION + 1}, "upgrade"),
         (lambda saved: torch.optim.Adam([X]).state_dict(), "not the state"),
         (lambda saved: saved | {"param_groups": saved["param_groups"][:1]}, "number of parameter groups"),
     ],

@@ -13,6 +13,7 @@ from torch.testing import assert_close
 
 from tests.optim.networks import PENALTIES, loss_of, network, same, train, wrapped
 from torchfb import prox, pruning
+from torchfb._compat import FORMAT_VERSION
 from torchfb.optim import ForwardBackward, Proximal
 from torchfb.result import TorchfbWarning
 
@@ -214,7 +215,7 @@ def test_it_loads_the_state_of_a_dense_run_and_refuses_a_newer_one():
     train(model, optimizer)
     assert (optimizer.state[model[0].weight]["step"], zeros(model)) == (23, 144)
     with pytest.raises(ValueError, match="upgrade torchfb"):
-        optimizer.load_state_dict(optimizer.state_dict() | {"format_version": 99})
+        optimizer.load_state_dict(optimizer.state_dict() | {"format_version": FORMAT_VERSION + 1})
 
 
 def test_hooks_see_the_wrapper():

@@ -18,7 +18,13 @@ Saved = dict[str, Any]
 def _module_pickle_1(old: Saved) -> Saved:
     if "_stream" not in old:  # not a head
         return old
-    return old | {"_stream": _stream_1(vars(old["_stream"]), old["out_features"]), "loss": "squared"}
+    return old | {"_stream": _stream_1(dict(vars(old["_stream"])), old["out_features"]), "loss": "squared"}
+
+
+def _module_pickle_2(old: Saved) -> Saved:
+    if "_stream" not in old:  # not a head
+        return old
+    return old | {"penalty": None}
 
 
 def _stream_1(old: Saved, outputs: int) -> dict[str, Tensor]:
@@ -108,7 +114,7 @@ MIGRATIONS: dict[str, dict[int, Callable[[Saved], Saved]]] = {
     "data module pickle": {1: _data_module_1},
     "data module state": {},
     "model file": {},
-    "module pickle": {1: _module_pickle_1},
+    "module pickle": {1: _module_pickle_1, 2: _module_pickle_2},
     "module state": {1: lambda old: old | {"multilabel": torch.tensor(False)} if "flat" in old else old},
     "optimizer progress": {1: _progress_1},
     "preprocessor": {},
