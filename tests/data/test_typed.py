@@ -1,4 +1,3 @@
-import pickle
 from decimal import Decimal
 
 import numpy as np
@@ -9,6 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 import torch
 
+from tests.pickling import round_trip
 from torchfb.data import Preprocessor, TableError, _table, load_examples, read_table
 
 FRAME = pd.DataFrame(
@@ -89,7 +89,5 @@ def test_limits_count_what_a_file_unpacks_to(tmp_path, save, monkeypatch):
 
 def test_pickles_name_only_public_classes(save):
     table, examples = read_table(save("a;y\n1.234;1,5\n"), missing=[3]), load_examples(FRAME, "y")
-    content = pickle.dumps((table, examples, preprocessor := Preprocessor.fit(examples)))
-    assert b"torchfb.data._" not in content
-    loaded = pickle.loads(content)
+    loaded = round_trip((table, examples, preprocessor := Preprocessor.fit(examples)))
     assert (loaded[0]._notation, loaded[0].text("y"), loaded[2]) == (table._notation, ["1,5"], preprocessor)

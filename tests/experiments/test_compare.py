@@ -1,4 +1,3 @@
-import pickle
 import warnings
 from dataclasses import dataclass
 
@@ -11,6 +10,7 @@ from sklearn.datasets import load_iris
 from sklearn.model_selection import KFold, StratifiedKFold
 
 from tests.experiments import reference
+from tests.pickling import round_trip
 from torchfb import DataWarning, lasso, methods
 from torchfb.experiments import Report, compare
 from torchfb.lightning import IrisDataModule
@@ -131,9 +131,7 @@ def test_the_papers_choice_of_lam_is_each_methods_least_err():
 
 
 def test_a_pickled_report_names_nothing_private_and_still_draws(report):
-    saved = pickle.dumps(report)
-    loaded = pickle.loads(saved)
-    assert b"experiments._" not in saved
+    loaded = round_trip(report)
     assert str(loaded) == str(report)
     ours, theirs = (each.figures()["error"].axes[0].lines[0].get_ydata() for each in (report, loaded))
     assert list(ours) == list(theirs)

@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import pickletools
 import sys
 from importlib import import_module
 
@@ -13,6 +12,7 @@ import torch
 import torchfb.lightning
 import torchfb.lightning.pytorch
 from tests.lightning.common import QUIET, linear, trainer, vector
+from tests.pickling import round_trip
 from torchfb import ELMHead, LinearHead, LinearSVM, prox
 from torchfb._support.configs import config_folder
 
@@ -90,9 +90,7 @@ def test_without_lightning_the_import_says_what_to_do(monkeypatch):
         import_module("torchfb.lightning.pytorch._framework")
 
 
-def test_a_pickled_data_module_keeps_its_rows_and_names_no_private_module():
+def test_a_pickled_data_module_keeps_its_rows_and_names_no_private_class():
     data = torchfb.lightning.pytorch.IrisDataModule(fold=3)
-    x, saved = data.val_data[0], pickle.dumps(data)
-    assert torch.equal(pickle.loads(saved).val_data[0], x)
-    names = [text for _, text, _ in pickletools.genops(saved) if str(text).startswith("torchfb.lightning")]
-    assert names == ["torchfb.lightning.pytorch"]
+    x = data.val_data[0]
+    assert torch.equal(round_trip(data).val_data[0], x)

@@ -1,6 +1,5 @@
 """The published methods against their formulas, and against what is proved of them."""
 
-import pickle
 from itertools import pairwise
 
 import numpy as np
@@ -24,6 +23,7 @@ from tests.methods.common import (
     trajectory,
     zeros,
 )
+from tests.pickling import round_trip
 from torchfb import ConvergenceWarning, methods, minimize, prox
 
 LAM, NUMBER = 0.7, 20
@@ -164,9 +164,7 @@ def test_a_contraction_may_differentiate(contraction, drive):
     "method", [*map(methods.resolve, PUBLISHED), methods.FMFB(inertia=methods.Cutoff(0.5))]
 )
 def test_a_pickle_names_nothing_private(method):
-    saved = pickle.dumps(method)
-    assert b"methods._" not in saved
-    assert pickle.loads(saved) == method
+    assert round_trip(method) == method
 
 
 @pytest.mark.parametrize("method", ["cruz_nghia", "two_step", methods.Averaged(delta=0.06)])

@@ -1,13 +1,13 @@
 """Jacobians, infinite weights, the capped simplex, balls of slices, and penalties on a device."""
 
 import math
-import pickle
 
 import cvxpy as cp
 import pytest
 import torch
 from torch.testing import assert_close
 
+from tests.pickling import round_trip
 from tests.prox.catalogue import NAMES, SHAPE, penalty
 from torchfb import minimize, prox
 
@@ -53,7 +53,7 @@ def test_a_ball_for_each_row():
 
 
 def test_a_pickled_sum_names_only_public_classes():
-    assert b"prox._" not in pickle.dumps(penalty("weighted+positive+rows+squared"))
+    round_trip(penalty("weighted+positive+rows+squared"))
 
 
 @pytest.mark.parametrize("name", ["weighted", "bounds", "sorted", "affine"])

@@ -1,7 +1,6 @@
 """Scores must not flatter, and what is said of a model must be true of it."""
 
 import json
-import pickle
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from scipy.stats import binomtest
 from sklearn.linear_model import LinearRegression
 
 import torchfb
+from tests.pickling import round_trip
 from torchfb.data import Evaluation, TableError, TableModel, fit_table, load_examples
 
 EXACT = {"lam": 1e-6, "l2": 0.0}
@@ -150,9 +150,8 @@ def test_prediction_intervals_cover_new_rows_after_saving(rng, tmp_path):
     for level in 0.5, 0.9:
         low, high = model.predict_interval(new, level).T.numpy()
         assert [(new.y < low).mean(), (new.y > high).mean()] == pytest.approx([(1 - level) / 2] * 2, abs=0.02)
-    content = pickle.dumps(model)
-    assert b"_tabular" not in content
-    assert torch.equal(pickle.loads(content).predict_interval(new), model.predict_interval(new))
+    loaded = round_trip(model)
+    assert torch.equal(loaded.predict_interval(new), model.predict_interval(new))
 
 
 @pytest.fixture(scope="module")
