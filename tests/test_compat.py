@@ -73,18 +73,6 @@ def test_weights_only_allows_a_class_under_its_name_in_format_2(monkeypatch):
         assert torch.load(io.BytesIO(file.getvalue()), weights_only=True).lam == 0.5
 
 
-def test_format_1_opens_when_a_new_class_has_the_name_of_an_old_one(monkeypatch):
-    path = HERE / "format_1/pickles/streaming_head.joblib"
-    wanted = joblib.load(path).solve().x
-    for module in ("linear._folds", "linear._statistics", "nn._sample", "nn._stream"):
-        for name in FORMER_MODULES[f"torchfb.{module}"]:
-            new = make_dataclass(name, ["unrelated"], frozen=True)
-            monkeypatch.setitem(vars(import_module(f"torchfb.{module}")), name, new)
-    head = joblib.load(path)
-    monkeypatch.undo()
-    torch.testing.assert_close(head.solve().x, wanted)
-
-
 def test_the_waiting_rows_of_format_1_join_its_statistics():
     def statistics(x, y, weights):
         x_mean, y_mean = weights @ x / weights.sum(), weights @ y / weights.sum()

@@ -1,14 +1,14 @@
 import pytest
 import torch
 
-from torchfb.linear._hinge._design import Design
-from torchfb.linear._hinge._direction import DenseDirections
+from torchfb.linear._steps._hinge_rows import HingeRows
+from torchfb.linear._steps._hinge_direction import Directions
 
 WIDTH = 300  # which allows 12 rounds
 
 
 def check_direction(rows, gradient):
-    directions = DenseDirections(Design(rows, False, None), torch.full((len(rows),), 0.5).double())
+    directions = Directions(HingeRows(rows, False, None), torch.full((len(rows),), 0.5).double())
     found = directions.solve(torch.ones(len(rows), dtype=torch.bool), rows, gradient, far=False, limit=0.02)
     hessian = torch.eye(WIDTH) + rows.double().T @ rows.double()
     assert (hessian @ found + gradient).norm() <= 0.02 * gradient.norm()

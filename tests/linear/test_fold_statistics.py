@@ -8,18 +8,19 @@ from torch.testing import assert_close
 
 import torchfb
 from tests.linear.reference import regression
-from torchfb.linear._internal import FoldStatistics, Rows, Settings, fit_squared, fold_of, row_keys
+from torchfb.linear._internal import FoldStatistics, Model, Rows, Settings, fold_of, row_keys
+from torchfb.linear._internal import fit as fit_model
 
 SHAPES = [(6000, 6), (60, 6), (12, 40)]  # reduced to statistics; waiting to be; and too wide to be
 
 
 def gathered(H, T, statistics=None):
-    rows = Rows(H, T, torch.ones_like(H[:, 0]))
-    return (statistics or FoldStatistics()).add(rows, row_keys(H, 0), H.shape[1], torch.clone)
+    rows = Rows(H, T, torch.ones_like(H[:, 0]), keys=row_keys(H, 0))
+    return (statistics or FoldStatistics()).add(rows, H.shape[1], torch.clone)
 
 
 def fit(statistics, lam=2.0):
-    return fit_squared(statistics, lam, 0.0, intercept=True, settings=Settings(), dtype=torch.float64)
+    return fit_model(Model(), statistics, lam, 0.0, Settings(), torch.float64)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -63,7 +64,7 @@ def test_a_fit_without_a_fold_is_that_of_the_other_rows(lam):
     found, others = fit(gathered(H, T / T.std(0)), lam), fold_of(row_keys(H, 0)) != 3
     peer = Lasso(found.result.lam / 2 / len(H), tol=1e-12).fit(H[others], (T / T.std(0))[others])
     weight, intercept = found.without(3)
-    np.testing.assert_allclose(weight, peer.coef_, atol=2e-3)
+    np.testing.assert_allclose(weight.T, peer.coef_, atol=2e-3)
     np.testing.assert_allclose(intercept, peer.intercept_, atol=2e-3)
 
 
@@ -71,5 +72,5 @@ def test_a_small_batch_is_expanded_once_and_read_once(simulator):
     H, T = (part.to(simulator.device) for part in regression())
     keys, calls = row_keys(H, 0), []
     with simulator.count() as counts:
-        FoldStatistics().add(Rows(H, T), keys, 12, lambda part: calls.append(len(part)) or part)
+        FoldStatistics().add(Rows(H, T, keys=keys), 12, lambda part: calls.append(len(part)) or part)
     assert (calls, counts.reads) == ([60], 1)

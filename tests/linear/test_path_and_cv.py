@@ -10,7 +10,8 @@ import torchfb
 from tests.linear.reference import arrays, gap, lam_max, regression
 from torchfb.linear._folds import fold_of, row_keys
 from torchfb.linear._matrix import symmetric_product
-from torchfb.linear._squared._statistics import Rows, Statistics
+from torchfb.linear._rows import Rows
+from torchfb.linear._statistics import Statistics
 
 
 def test_path_agrees_with_scikit_learn(device):

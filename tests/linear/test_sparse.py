@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchfb
 from tests.linear.reference import gap, lam_max, svm_objective
-from torchfb.linear._internal import as_rows, newton_svm, row_keys
+from torchfb.linear._internal import Rows, Settings, as_rows, newton_svm, row_keys
 
 FEW, MANY = (300, 40), (300, 1500)  # solved through the Gram matrix, and by products alone
 
@@ -92,7 +92,7 @@ def test_the_svm_reaches_the_optimum(shape, intercept):
     x, T = problem(*shape)
     signs, costs = (T - T.median(0).values - 1e-9).sign().T, 5 * torch.rand(len(x), dtype=torch.float64)
     ours, dense = (
-        newton_svm(rows, signs, costs, intercept, 1e-8, 100, None, torch.float64, None)
+        newton_svm(Rows(rows, signs.T, costs), intercept, Settings(tol=1e-8), torch.float64, None)
         for rows in (as_rows("x", sparse(x)), x)
     )
     values = [

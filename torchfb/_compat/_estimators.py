@@ -4,8 +4,10 @@ from typing import Any
 
 # By the name of a class or its base. Each value keeps the behaviour of the release that lacked it.
 ADDED_ATTRIBUTES: dict[str, dict[str, Any]] = {
-    "ELMClassifier": {"init": "auto", "_most_probable": False},
-    "ELMRegressor": {"init": "auto"},
+    "ELMClassifier": {"init": "auto", "_most_probable": False, "penalty": None},
+    "ELMRegressor": {"init": "auto", "penalty": None},
+    "LinearClassifier": {"penalty": None, "loss": "auto"},
+    "LinearRegressor": {"penalty": None},
 }
 
 

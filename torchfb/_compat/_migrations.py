@@ -24,7 +24,28 @@ def _module_pickle_1(old: Saved) -> Saved:
 def _module_pickle_2(old: Saved) -> Saved:
     if "_stream" not in old:  # not a head
         return old
-    return old | {"penalty": None}
+    stream = {name: value for name, value in old["_stream"].items() if not name.startswith("rows.")}
+    rows = {name[5:]: value for name, value in old["_stream"].items() if name not in stream}
+    if rows:  # they had two kinds of weight, and no sample yet
+        x, y, keys, weights = rows["x"], rows["y"], rows["keys"], rows["weights"]
+        labels, targets = (y, weights.new_empty(len(y), 0)) if y.ndim == 1 else (torch.zeros_like(keys), y)
+        totals = torch.zeros_like(stream.get("stream.class_totals", weights.new_zeros(1))).index_add(
+            0, labels, weights
+        )
+        stream |= {
+            "rows.features": x,
+            "rows.targets": y,
+            "rows.weights": rows["fit_weights"],
+            "rows.keys": keys,
+        }
+        stream |= {
+            "sample.inputs": x,
+            "sample.labels": labels,
+            "sample.keys": keys,
+            "sample.weights": weights,
+        }
+        stream |= {"sample.targets": targets, "sample.totals": totals}
+    return old | {"_stream": stream, "penalty": None}
 
 
 def _stream_1(old: Saved, outputs: int) -> dict[str, Tensor]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch.distributed as dist
@@ -26,3 +28,16 @@ def total(value: Tensor, group: ProcessGroup) -> Tensor:
         value = value.contiguous()
         dist.all_reduce(value, group=group)
     return value
+
+
+@contextmanager
+def together(group: ProcessGroup) -> Iterator[None]:
+    """Make every rank refuse what one rank refuses, instead of waiting for it. The body must not communicate."""
+    try:
+        yield
+    except (ValueError, TypeError, MemoryError) as error:
+        gather(str(error), group)
+        raise
+    for rank, message in enumerate(gather(None, group)):
+        if message is not None:
+            raise ValueError(f"Rank {rank} refused its rows: {message}")

@@ -101,7 +101,7 @@ def fit_table(
     fitted, held_out = done.model, done.held_out
     if examples.labels is None:
         fitted = replace(fitted, residuals=thinned(held_out.y - held_out.predictions))
-    notes = [*examples.notes, *grouping]
+    notes = [*examples.notes, *grouping, *recipe.notes]
     if telling := recipe.telling_gaps():
         notes.append(
             f"The gaps in {listing(telling)} are related to the target, so the model sees where they are."

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfb import losses
 from torchfb._tabular._model import Module, TableModel
 from torchfb.data import Examples, Preprocessor
 from torchfb.data._internal import listing, periods
@@ -23,10 +24,7 @@ ClassWeight = Literal["balanced"] | Mapping[str, float] | None
 Solution = LassoResult | GLMResult | SVMResult
 
 _SETTINGS = {"elm": ("hidden_features", "lam", "l2", "loss"), "linear": ("lam", "l2", "loss"), "svm": ("C",)}
-_LOSSES = {
-    "classification": ("squared", "log", "logistic", "softmax"),
-    "regression": ("squared", "huber", "poisson"),
-}
+_TARGETS = {"classification": ("any", "labels", "classes"), "regression": ("any", "numbers", "counts")}
 _PERIODS, _LEAST_PERIODS = 20, 5  # stretches of time that count as groups: several for an inner fold, or one
 _SIGNIFICANCE = 0.001  # so that, of fifty columns with gaps at random, seldom any gets an indicator
 
@@ -57,9 +55,13 @@ class Recipe:
                 f"{needy} needs classes, but {target!r} is read as a quantity; leave that option out, or "
                 "set `task` to classification."
             )
-        if (loss := self.settings.get("loss", "squared")) not in (losses := _LOSSES[self.examples.task]):
+        names = [
+            name for name in losses.NAMES if losses.resolve(name).targets in _TARGETS[self.examples.task]
+        ]
+        names[1:1] = [] if labels is None else ["log"]
+        if (loss := self.settings.get("loss", "squared")) not in names:
             raise ValueError(
-                f"{target!r} is read for {self.examples.task}, so `loss` must be one of {listing(losses)}, "
+                f"{target!r} is read for {self.examples.task}, so `loss` must be one of {listing(names)}, "
                 f"not {loss!r}; or else set `task`."
             )
         named = self.class_weight if isinstance(self.class_weight, Mapping) else {}
@@ -86,6 +88,21 @@ class Recipe:
     def learns_layer(self) -> bool:
         """Whether the model has a learned hidden layer, whose fits take longest."""
         return self.model == "elm" and "hidden_features" not in self.settings
+
+    @property
+    def notes(self) -> list[str]:
+        """What the settings changed that the user may not expect."""
+        if (
+            self.model != "linear"
+            or not self.examples.labels
+            or "loss" in self.settings
+            or self._loss != "squared"
+        ):
+            return []
+        return [
+            "A strength given as a number selects the squared loss, which often classifies worse; set `loss` "
+            "to log for logistic regression."
+        ]
 
     def groups(self, rows: Tensor | slice) -> Tensor | None:
         """An integer for each of ``rows``, equal for those that are related; None if none are."""

@@ -13,7 +13,7 @@ from torchfb.data._internal import counted, printable
 from torchfb.nn import ELMHead, LinearHead, LinearSVM
 
 _TITLES = {"auc": "AUC", "f1": "F-measure", "rmse": "RMSE", "mae": "MAE", "r2": "R²"}
-_EFFECTS = {"logistic": "Log odds", "softmax": "Logits", "poisson": "Log of the mean"}
+_EFFECTS = {"labels": "Log odds", "classes": "Logits", "counts": "Log of the mean"}
 _MOST_LISTED = 10  # columns or coefficients; --json has them all
 _MOST_CLASSES_LISTED = 6  # side by side, in a terminal's width
 _LEAST_LISTED_SHARE = 0.005  # a smaller one would show as 0%

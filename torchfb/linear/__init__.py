@@ -1,9 +1,8 @@
 """Solvers for linear models: the LASSO, any smooth loss with a penalty, and the squared hinge."""
 
-from torchfb.linear._glm._functions import glm, glm_path
-from torchfb.linear._glm._outcomes import GLMPath, GLMResult
+from torchfb.linear._glm import glm, glm_path
 from torchfb.linear._lasso import lasso, lasso_path
-from torchfb.linear._results import CrossValidation, LassoPath, LassoResult, SVMResult
+from torchfb.linear._results import CrossValidation, GLMPath, GLMResult, LassoPath, LassoResult, SVMResult
 
 __all__ = [
     "CrossValidation",

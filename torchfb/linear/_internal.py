@@ -1,35 +1,39 @@
 """What torchfb's other packages may use of this one, beside its public names."""
 
+from torchfb.linear._driver import MAX_ITER, Settings
+from torchfb.linear._fit import Fit, Model, fit, held_out_outputs
 from torchfb.linear._folds import FOLDS, KEY_BITS, fold_of, mostly_copies, row_keys
-from torchfb.linear._glm._head_fit import fit_glm
-from torchfb.linear._hinge._design import check_svm_size
-from torchfb.linear._hinge._half_spaces import mescom_svm
-from torchfb.linear._hinge._newton import newton_svm
-from torchfb.linear._matrix import as_rows, is_sparse, take_rows
+from torchfb.linear._matrix import as_rows, is_sparse, join_rows, take_columns, take_rows
+from torchfb.linear._objective import check_size
+from torchfb.linear._rows import Rows, check_offset
 from torchfb.linear._selection import Strength, check_strength
-from torchfb.linear._settings import MAX_ITER, Settings
-from torchfb.linear._squared._solve import SquaredFit, fit_squared
-from torchfb.linear._squared._statistics import FoldStatistics, Rows
+from torchfb.linear._statistics import FoldStatistics
+from torchfb.linear._svm import check_svm_size, mescom_svm, newton_svm
 
 __all__ = [
     "FOLDS",
     "KEY_BITS",
     "MAX_ITER",
+    "Fit",
     "FoldStatistics",
+    "Model",
     "Rows",
     "Settings",
-    "SquaredFit",
     "Strength",
     "as_rows",
+    "check_offset",
+    "check_size",
     "check_strength",
     "check_svm_size",
-    "fit_glm",
-    "fit_squared",
+    "fit",
     "fold_of",
+    "held_out_outputs",
     "is_sparse",
+    "join_rows",
     "mescom_svm",
     "mostly_copies",
     "newton_svm",
     "row_keys",
+    "take_columns",
     "take_rows",
 ]

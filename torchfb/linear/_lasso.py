@@ -2,35 +2,29 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchfb._support.checks import (
-    as_real_tensor,
-    check_count,
-    check_finite,
-    check_range,
-    check_row_weights,
-    warn,
-)
-from torchfb._support.distributed import ProcessGroup, gather
+from torchfb._support.checks import as_real_tensor, check_finite, check_range, check_row_weights
+from torchfb._support.distributed import ProcessGroup, gather, together
 from torchfb._support.precision import check_float64, full_precision
+from torchfb.linear._driver import MAX_ITER, Settings, conclude
+from torchfb.linear._fit import Model, check_start, fit
 from torchfb.linear._folds import row_keys
+from torchfb.linear._implicit import attach
+from torchfb.linear._lasso_solver import LassoSolver
 from torchfb.linear._matrix import as_rows, is_sparse
 from torchfb.linear._results import LassoPath, LassoResult
-from torchfb.linear._selection import Strength, check_strength, falling
-from torchfb.linear._settings import MAX_ITER, Settings, check_start
-from torchfb.linear._squared._implicit import attach
-from torchfb.linear._squared._quadratic import Quadratic
-from torchfb.linear._squared._solve import fit_squared, solve
-from torchfb.linear._squared._statistics import FoldStatistics, Part, Rows, Statistics, check_size
+from torchfb.linear._rows import Rows
+from torchfb.linear._selection import Strength, check_lams, check_strength, falling
+from torchfb.linear._statistics import FoldStatistics, Part, Statistics, check_size
 from torchfb.methods import Method
-from torchfb.result import Callback, ConvergenceWarning
+from torchfb.result import Callback, Status
 
 _ROW_COPY_ELEMENTS = 2**27  # a gibibyte: up to here, least squares may copy the rows for their digits
 
@@ -75,8 +69,9 @@ def lasso(
     strengths = check_strength("lam", lam), check_strength("l2", l2)
     tracked = any(isinstance(t, Tensor) and t.requires_grad for t in (H, T, lam, l2, sample_weight))
     tracked = tracked and torch.is_grad_enabled()
-    data = _Data(H, T, sample_weight, process_group)
-    settings = Settings(method, tol, max_iter, data.shaping(callback))
+    with together(process_group):
+        data = _Data(H, T, sample_weight, process_group)
+    settings = Settings(method, tol, max_iter, callback).showing(data.shaped)
     if tracked and (process_group is not None or data.sparse):
         raise ValueError("lasso cannot be differentiated across processes or on sparse H; detach its inputs.")
     if x0 is not None and data.one_output:
@@ -84,18 +79,20 @@ def lasso(
 
     with torch.no_grad():
         rows = data.folds() if "cv" in strengths else data.whole(intercept, plain=not strengths[0])
-        fit = fit_squared(rows, *strengths, intercept=intercept, settings=settings, dtype=data.dtype, x0=x0)
-    x, bias = fit.result.x, fit.result.intercept
+    found = fit(Model(intercept=intercept), rows, *strengths, settings, data.dtype, x0)
+    assert isinstance(found.result, LassoResult)
+    assert isinstance(found.solver, LassoSolver)
+    x, bias, quadratic = found.result.x, found.result.intercept, found.solver.quadratic
     if tracked:
         lam, l2 = (
-            given.to(used).expand_as(used) if isinstance(given, Tensor) else used
-            for given, used in zip((lam, l2), fit.strengths, strict=True)
+            (given if isinstance(given, Tensor) else quadratic.squares.new_tensor(used.ravel()))
+            .to(quadratic.squares)
+            .expand_as(quadratic.squares)
+            for given, used in ((lam, found.choice.lams), (l2, found.choice.l2s))
         )
         with full_precision(data.device):
-            x, bias = (
-                part.to(data.dtype) for part in attach(x, data.rows, lam, l2, fit.quadratic, intercept)
-            )
-    return replace(fit.result, x=data.shaped(x), intercept=data.shaped(bias))
+            x, bias = (part.to(data.dtype) for part in attach(x, data.rows, lam, l2, quadratic, intercept))
+    return replace(found.result, x=data.shaped(x), intercept=data.shaped(bias))
 
 
 @torch.no_grad()
@@ -134,27 +131,26 @@ def lasso_path(
         A :class:`~torchfb.linear.LassoPath` whose ``x`` is (lams, columns) or (lams, columns, outputs).
     """
     l2, min_ratio = check_range("l2", l2, ends="[)"), check_range("min_ratio", min_ratio, 0, 1)
-    if isinstance(lams, int | float | numbers.Real):
-        lams = check_count("lams", lams)
-    else:
-        lams = [check_range("Each of lams", lam, ends="[)") for lam in lams]
-        check_count("The number of lams", len(lams))
-    data = _Data(H, T, sample_weight, process_group)
-    settings = Settings("auto", tol, max_iter, data.shaping(callback))
+    wanted = check_lams(lams)
+    with together(process_group):
+        data = _Data(H, T, sample_weight, process_group)
+    settings = Settings("auto", tol, max_iter, callback).showing(lambda x: data.shaped(x).to(data.dtype))
     with full_precision(data.device):
-        quadratic = Quadratic.of(
-            data.whole(intercept, not isinstance(lams, int) and not min(lams)), intercept
+        solver = Model(intercept=intercept).solver(
+            data.whole(intercept, isinstance(wanted, list) and not min(wanted))
         )
-        if isinstance(lams, int):
-            grid = falling(quadratic.lam_max, lams, min_ratio, data.device)
-        else:
-            grid = quadratic.squares.new_tensor(lams)
-        column = grid[:, None]
-        found = solve(quadratic, column, torch.full_like(column, l2), settings, data.dtype, path=True)
-    if found.warning:
-        warn(found.warning, ConvergenceWarning)
-    x, bias = data.shaped(found.x.mT).contiguous(), data.shaped(found.intercept)
-    return LassoPath(grid.to(data.dtype), x, bias, found.gaps, found.converged and tol > 0, found.iterations)
+        grid = (
+            falling(solver.first_strength(), wanted, min_ratio)
+            if isinstance(wanted, int)
+            else np.array(wanted)
+        )
+        found = conclude(
+            solver.solve(grid[:, None, None], np.full((1, 1, 1), l2), settings), tol, data.dtype, grid
+        )
+    converged, gaps = found.reported()["status"] is Status.CONVERGED and tol > 0, found.errors
+    assert gaps is not None
+    x, bias = data.shaped(found.w).contiguous(), data.shaped(found.intercept)
+    return LassoPath(x.new_tensor(grid), x, bias, gaps, converged, found.iterations)
 
 
 class _Data:
@@ -193,20 +189,15 @@ class _Data:
 
     def folds(self) -> FoldStatistics:
         """All ranks' rows, in folds."""
-        keys = row_keys(self.rows.features, seed=0, complete=True)
-        folds = self._shared(FoldStatistics().add(self.rows, keys, self.rows.shape[0], lambda part: part))
-        return folds.settle()
+        rows = replace(self.rows, keys=row_keys(self.rows.features, seed=0, complete=True))
+        return self._shared(FoldStatistics().add(rows, rows.shape[0], lambda part: part)).compacted()
 
     def shaped(self, values: Tensor) -> Tensor:
         """Without the last dimension, that of the outputs, if T had none."""
         return values[..., 0] if self.one_output else values
 
-    def shaping(self, callback: Callback | None) -> Callback | None:
-        """``callback``, shown each ``x`` in the shape of the answer."""
-        return callback and (lambda iterate: callback(replace(iterate, x=self.shaped(iterate.x))))
-
     def _shared(self, own: FoldStatistics) -> FoldStatistics:
         if self._group is None:
             return own
-        first, *rest = gather(own.settle().to("cpu"), self._group)
+        first, *rest = gather(own.compacted().to("cpu"), self._group)
         return sum(rest, first).to(self.device)

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from functools import cache, cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfb._support.checks import as_real_tensor, check_finite
 from torchfb._support.distributed import ProcessGroup, total
 
+LEAST_SQUARE = 1e-280  # a sum of squares below this has lost terms, or its products will
 _CHUNK = 2**17  # entries that are cast or centred at once: in float64 they fit a 1 MB cache
+_DEVICE_CHUNK = 2**24  # the same off the CPU, where launching a kernel costs more than missing a cache
+_POWER_ITERATIONS = 100  # an eigenvalue a tenth above the rest gains a factor of 10⁴ on them
 _LONG_PRODUCT = 2e10  # multiplications, which outlast the spinning of the other library's idle threads
 _BAND = 144  # narrower bands of a symmetric product lose more in the kernel than they save by mirroring
 
@@ -38,6 +42,8 @@ def as_rows(name: str, value: Any, device: torch.device | None = None) -> Tensor
     if is_sparse(value):
         _accept_csr()
         value = value.detach()
+        if value.dense_dim():  # its rows are stored whole
+            value = value.to_dense()
         if value.layout is not torch.sparse_csr:
             value = value.to_sparse_coo().coalesce().to_sparse_csr()
         entries = as_real_tensor(name, value.values(), device)
@@ -71,12 +77,32 @@ def take_rows(x: Tensor, index: Tensor) -> Tensor:
     return _csr(pointers, columns, values, (len(index), x.shape[1]))
 
 
+def take_columns(x: Tensor, index: Tensor) -> Tensor:
+    """The columns of a dense or CSR matrix at the positions ``index``."""
+    if is_sparse(x):
+        return _transposed(take_rows(_transposed(x), index))
+    if x.T.is_contiguous():
+        return x.T.index_select(0, index).T
+    return x.gather(1, index.expand(len(x), -1))  # faster than index_select along this dimension
+
+
+def join_rows(parts: Sequence[Tensor]) -> Tensor:
+    """The rows of all ``parts``, in CSR form if any is sparse."""
+    if not any(map(is_sparse, parts)):
+        return torch.cat(list(parts))
+    parts = [part if is_sparse(part) else part.to_sparse_csr() for part in parts]
+    pointers = pad(torch.cat([part.crow_indices().diff() for part in parts]).cumsum(0), (1, 0))
+    columns = torch.cat([part.col_indices() for part in parts]).long()
+    values = torch.cat([part.values() for part in parts])
+    return _csr(pointers, columns, values, (len(pointers) - 1, parts[0].shape[1]))
+
+
 def cast_times(x: Tensor, w: Tensor) -> Tensor:
     """``x @ w`` in the dtype of ``w``. Dense rows in another one are cast a chunk at a time."""
     if w.dtype == x.dtype:
         return x @ w
     product = w.new_empty(len(x), *w.shape[1:])  # results kept between the casts would fragment the heap
-    for span in _spans((x.shape[0], x.shape[1])):
+    for span in _spans(x.shape, x.device):
         product[span] = x[span].to(w.dtype) @ w
     return product
 
@@ -157,7 +183,7 @@ class Matrix:
 
     def chunks(self) -> Iterator[tuple[slice, Tensor]]:
         """A few rows of A at a time, dense and in float64, each with its place."""
-        for span in _spans(self.shape, least=self.shape[1]):
+        for span in _spans(self.shape, self.device, least=self.shape[1]):
             yield span, self._entries.dense(span) - self.mean
 
     def _weigh(self, weights: Tensor | None, centred: bool) -> None:
@@ -196,6 +222,19 @@ def symmetric_product(rows: Tensor, columns: int | None = None) -> Tensor:
     return product
 
 
+def largest_eigenvalue(times: Callable[[Tensor], Tensor], like: Tensor) -> float:
+    """That of a positive semidefinite map. Power iteration approaches it from below, so a tenth is added."""
+    vector = torch.arange(like.numel(), dtype=like.dtype, device=like.device).cos().view(like.shape)
+    for _ in range(_POWER_ITERATIONS):
+        vector = times(vector / vector.norm().clamp(min=torch.finfo(like.dtype).tiny))
+    return 1.1 * float(vector.norm())
+
+
+def thin_svd(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The reduced SVD. CUDA's default driver may not converge on an ill-conditioned matrix."""
+    return torch.linalg.svd(x, full_matrices=False, driver="gesvd" if x.is_cuda else None)
+
+
 class _Dense:
     """Dense entries. Whatever needs them cast or centred takes a chunk of rows at a time."""
 
@@ -203,13 +242,11 @@ class _Dense:
         self._x, self.shape, self.stored = x, (x.shape[0], x.shape[1]), x.numel()
 
     def columns(self, index: Tensor) -> _Dense:
-        if self._x.T.is_contiguous():
-            return _Dense(self._x.T.index_select(0, index).T)
-        return _Dense(self._x.gather(1, index.expand(len(self._x), -1)))
+        return _Dense(take_columns(self._x, index))
 
     def scaled(self, mean: Tensor, scales: Tensor, dtype: torch.dtype) -> _Dense:
         x = self._x.new_empty(self.shape, dtype=dtype)
-        for span in _spans(self.shape):
+        for span in _spans(self.shape, self._x.device):
             x[span] = (self._x[span] - mean).mul_(scales)
         return _Dense(x)
 
@@ -219,10 +256,12 @@ class _Dense:
     def transposed_times(self, r: Tensor) -> Tensor:
         if r.dtype == self._x.dtype:
             return (r.t() @ self._x).t().contiguous()  # a fifth faster than xᵀ·r for many outputs
-        return _sum(self._x[span].to(r.dtype).T @ r[span] for span in _spans(self.shape))
+        return _sum(self._x[span].to(r.dtype).T @ r[span] for span in _spans(self.shape, self._x.device))
 
     def squared_norms(self, mean: Tensor, weights: Tensor) -> Tensor:
-        return _sum(weights[span] @ (self._x[span] - mean).square_() for span in _spans(self.shape))
+        return _sum(
+            weights[span] @ (self._x[span] - mean).square_() for span in _spans(self.shape, self._x.device)
+        )
 
     def gram(self, mean: Tensor | None, weights: Tensor | None, dtype: torch.dtype) -> Tensor:
         def product(span: slice) -> Tensor:
@@ -230,7 +269,7 @@ class _Dense:
             part = part if weights is None else part.mul_(weights[span, None].sqrt())
             return symmetric_product(part.to(dtype))
 
-        return _sum(map(product, _spans(self.shape, least=self.shape[1])))
+        return _sum(map(product, _spans(self.shape, self._x.device, least=self.shape[1])))
 
     def dense(self, span: slice) -> Tensor:
         return self._x[span]
@@ -274,10 +313,17 @@ class _Sparse:
         return stored + mean.square() * (weights.sum() - filled).clamp(min=0)
 
     def gram(self, mean: Tensor | None, weights: Tensor | None, dtype: torch.dtype) -> Tensor:
+        x = self._by_rows
+        if not (x.is_cpu and torch.backends.mkl.is_available()):  # only MKL writes a dense product
+            spans = _spans(self.shape, x.device, least=self.shape[1])
+            return _sum(
+                _Dense(self.dense(span)).gram(mean, None if weights is None else weights[span], dtype)
+                for span in spans
+            )
         left = self._by_columns.double()
         if weights is not None:
             left = _with_values(left, left.values() * weights.index_select(0, left.col_indices()))
-        gram = _dense_product(left, self._by_rows.double())
+        gram = torch.addmm(left.values().new_zeros(self.shape[1], self.shape[1]), left, x.double())
         if mean is not None:  # the sums are this rank's, and the mean is that of all ranks
             ones = mean.new_ones(self.shape[0])
             half = left @ ones - mean * (ones if weights is None else weights).sum() / 2
@@ -289,8 +335,8 @@ class _Sparse:
         return take_rows(x, torch.arange(*span.indices(self.shape[0]), device=x.device)).to_dense()
 
 
-def _spans(shape: tuple[int, int], least: int = 1) -> Iterator[slice]:
-    rows = max(least, _CHUNK // max(1, shape[1]), 1)
+def _spans(shape: Sequence[int], device: torch.device, least: int = 1) -> Iterator[slice]:
+    rows = max(least, (_CHUNK if device.type == "cpu" else _DEVICE_CHUNK) // max(1, shape[1]), 1)
     return (slice(first, first + rows) for first in range(0, max(1, shape[0]), rows))
 
 
@@ -335,14 +381,6 @@ def _through_scipy(x: Tensor) -> bool:
 
 def _transposed(x: Tensor) -> Tensor:
     return _from_scipy(_to_scipy(x).T.tocsr()) if _through_scipy(x) else x.to_sparse_csc().t()
-
-
-def _dense_product(left: Tensor, right: Tensor) -> Tensor:
-    if (
-        left.is_cpu and torch.backends.mkl.is_available()
-    ):  # it alone writes a dense result, four times as fast
-        return torch.addmm(left.values().new_zeros(left.shape[0], right.shape[1]), left, right)
-    return torch.sparse.mm(left.to_sparse_coo(), right.to_sparse_coo()).to_dense()
 
 
 def _to_scipy(x: Tensor) -> Any:

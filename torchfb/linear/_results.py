@@ -16,8 +16,8 @@ class CrossValidation:
     Attributes:
         lams: The values of ``lam`` that were tried, largest first.
         l2s: The values of ``l2`` that were tried, largest first.
-        scores: The mean loss on held-out rows, with shape (l2s, lams); infinite where the search skipped.
-            For the LASSO it is the squared error, summed over the outputs.
+        scores: The mean loss on held-out rows, with shape (l2s, lams). For the LASSO it is
+            the squared error, summed over the outputs.
     """
 
     lams: Tensor
@@ -68,6 +68,47 @@ class LassoPath:
     x: Tensor
     intercept: Tensor
     gaps: Tensor
+    converged: bool
+    iterations: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class GLMResult(Result):
+    """A :class:`~torchfb.Result` of a penalised linear model. ``x`` is (columns,) or (columns, outputs).
+
+    Attributes:
+        intercept: One for each output; zero when none was fitted.
+        gap: A bound on objective − optimum, over the null deviance in the loss's units. None where the
+            loss or penalty has no certificate: then ``converged`` says only that ``x`` is stationary.
+        lam: The factor on the penalty in a head's fit; None from :func:`torchfb.glm`.
+        l2: The squared-L2 strength of a head's fit; None from :func:`torchfb.glm`.
+        cv: The mean held-out losses, if a head's ``lam`` or ``l2`` was ``"cv"``.
+    """
+
+    intercept: Tensor
+    gap: float | None
+    lam: float | None = None
+    l2: float | None = None
+    cv: CrossValidation | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class GLMPath:
+    """Solutions for a sequence of strengths. The first dimension of each tensor follows ``lams``.
+
+    Attributes:
+        lams: The factors on the penalty.
+        x: The coefficients.
+        intercept: The intercepts; zero when none was fitted.
+        gaps: The relative duality gaps; None where the solutions are only stationary.
+        converged: Whether every solution meets the tolerance.
+        iterations: Iterations taken by all solutions together.
+    """
+
+    lams: Tensor
+    x: Tensor
+    intercept: Tensor
+    gaps: Tensor | None
     converged: bool
     iterations: int
 

@@ -1,17 +1,38 @@
-"""Choosing a penalty's strength from held-out losses, for any loss."""
+"""Choosing ``lam`` and ``l2`` by cross-validation, for any solver."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Literal
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate
+from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchfb._support.checks import check_range
+from torchfb._support.checks import check_count, check_range, warn
+from torchfb._support.monitor import ProgressBar
+from torchfb.linear._driver import Settings, Solution
+from torchfb.linear._results import CrossValidation
+from torchfb.linear._solver import Solver
+from torchfb.methods._internal import read
+from torchfb.result import DataWarning
 
 Strength = float | Literal["cv"]
+
+_LAMS_PER_DECADE, _L2S_PER_DECADE = 3, 2
+_USUAL_DECADES, _MORE_DECADES = 5, 3  # of lam; the last are tried only while the loss is still falling
+_L2_DECADES = 6  # below the median curvature
+_RIDGES = (10.0, 1.0, 0.1, 0.01, 0.001, 0.0)  # times the mean curvature, beside each lam
+_STILL_FALLING = 0.97  # of the least held-out loss before
+_FINE = Settings(tol=1e-8, max_iter=100)  # for almost noiseless targets, which a ranking solve cannot resolve
+_CERTIFIED = 1e-6  # the default tol: a lam at which the folds miss it is lost in round-off
+_CLEAR_RISE, _RISE, _LEVEL = 0.02, 0.002, 0.001  # of the least held-out loss: in one step, in two, in three
+_NOISE_COLUMNS = 20  # each adds about 1/rows to the held-out loss
+_HELD_OUT_ROWS = 1800  # ample to rank a dozen candidates on the same rows
 
 
 def check_strength(name: str, value: object) -> Strength:
@@ -23,30 +44,224 @@ def check_strength(name: str, value: object) -> Strength:
     return check_range(name, value, ends="[)")
 
 
-def falling(top: float, count: int, least: float, device: torch.device) -> Tensor:
+def check_lams(lams: Any) -> int | list[float]:
+    """A path's ``lams``: their number, or a list of them."""
+    if isinstance(lams, numbers.Real) or getattr(lams, "ndim", 1) == 0:
+        return check_count("lams", lams.item() if isinstance(lams, Tensor | np.ndarray) else lams)
+    values = [check_range("Each of lams", lam, ends="[)") for lam in lams]
+    check_count("The number of lams", len(values))
+    return values
+
+
+def falling(top: float, count: int, least: float) -> np.ndarray:
     """``count`` strengths in geometric steps from ``top`` (1 if that is 0) down to ``least`` times it."""
-    return (top or 1.0) * torch.logspace(0, math.log10(least), count, dtype=torch.float64, device=device)
+    return (top or 1.0) * np.logspace(0, math.log10(least), count)
 
 
-def has_risen(losses: Sequence[float], patience: int = 2, margin: float = 0.0) -> bool:
-    """Whether the last ``patience`` losses of a walk down a grid all exceed an earlier one.
+@dataclass(frozen=True)
+class Choice:
+    """The strengths to solve with.
 
-    They must do so by the share ``margin`` of it.
+    Attributes:
+        lams: One for all outputs, or one for each; with the shape of a solver's strengths, as has ``l2s``.
+        cv: The scores behind them.
+        reported: If each output has strengths of its own, the output that ``cv`` describes.
+        fits: For each fold that was held out, the w and intercept fitted without it.
+        fallback: The choice among larger lams, if this lam is so small that round-off may hide its optimum.
     """
-    return len(losses) > patience and min(losses[-patience:]) > (1 + margin) * min(losses[:-patience])
+
+    lams: np.ndarray
+    l2s: np.ndarray
+    cv: CrossValidation | None = None
+    reported: int | None = None
+    fits: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
+    fallback: Choice | None = None
+
+    @staticmethod
+    def of(lam: float, l2: float) -> Choice:
+        """The same two numbers for all outputs."""
+        return Choice(np.full((1, 1, 1), lam), np.full((1, 1, 1), l2))
 
 
-def select(losses: Tensor, weights: Tensor, one_standard_error: bool = False) -> int:
-    """The candidate of least held-out loss, or the first within one standard error of it.
+@dataclass(frozen=True)
+class _Grid:
+    """Falling strengths. The search goes down ``lams``, with all ``l2s`` at each; or, for one lam, down those.
+
+    Attributes:
+        earliest: The steps that are always taken. Before them only the longest columns are in play.
+        usual: The steps that are taken unless the held-out loss has passed its least.
+    """
+
+    lams: np.ndarray
+    l2s: np.ndarray
+    earliest: int
+    usual: int
+
+    @staticmethod
+    def of(whole: Solver, lam: Strength, l2: Strength) -> _Grid:
+        curvatures, slopes = whole.curvatures, whole.null_gradient.abs().amax(1)
+        median = curvatures.where(curvatures > 0, torch.nan).nanmedian().nan_to_num(1.0)
+        total, typical, first, slope = read(
+            curvatures.sum(), median, curvatures.take(slopes.argmax()), slopes.sum()
+        )
+        if lam != "cv":
+            above = math.ceil(_L2S_PER_DECADE * math.log10(max(1.0, total / typical)))
+            count = above + _L2S_PER_DECADE * _L2_DECADES + 1
+            l2s = falling(total, count, 10 ** ((1 - count) / _L2S_PER_DECADE))
+            return _Grid(np.array([lam]), l2s, max(3, above + 1), count)
+        above = math.floor(math.log10(max(1.0, first / typical)) / 2)  # the first column may be very long
+        top, decades = whole.first_strength(), above + _USUAL_DECADES + _MORE_DECADES
+        lams = falling(top if top < math.inf else slope, _LAMS_PER_DECADE * decades + 1, 10.0**-decades)
+        l2s = np.array(_RIDGES) * total / len(curvatures) if l2 == "cv" else np.array([l2])
+        return _Grid(lams, l2s, _LAMS_PER_DECADE * (above + 1), len(lams) - _LAMS_PER_DECADE * _MORE_DECADES)
+
+
+def cross_validate(
+    whole: Solver,
+    counts: Sequence[int],
+    split: Callable[[int], tuple[Solver, Solver]],
+    lam: Strength,
+    l2: Strength,
+    one_standard_error: bool,
+) -> Choice:
+    """``lam`` and ``l2``, with each ``"cv"`` replaced by the value of least held-out loss.
 
     Args:
-        losses: Sums over each fold's rows, with shape (folds, candidates), the most penalised first.
-        weights: The weight of each fold's rows.
-        one_standard_error: Whether to prefer the simplest model that the folds cannot tell from the best.
+        whole: The solver of all the rows.
+        counts: The number of rows in each fold.
+        split: Gives the solvers of the rows without a fold, and of the fold with an intercept.
+        lam: A number, or ``"cv"``.
+        l2: Likewise.
+        one_standard_error: Whether to take the most penalty that the folds cannot tell from the best.
     """
-    means = losses.sum(0) / weights.sum()
-    best = int(means.argmin())
-    if not one_standard_error or len(weights) < 2:
-        return best
-    variance = weights @ (losses[:, best] / weights - means[best]).square() / weights.sum()
-    return int((means <= means[best] + (variance / (len(weights) - 1)).sqrt()).nonzero()[0])
+    grid, before = _Grid.of(whole, lam, l2), [0, *accumulate(counts)]
+    enough = _HELD_OUT_ROWS if whole.costly and not one_standard_error else math.inf
+    folds = [fold for fold, count in enumerate(counts) if 0 < count < before[-1] and before[fold] < enough]
+    if splits := {fold: pair for fold in folds if (pair := split(fold))[1].weight > 0}:
+        return _Search(whole, splits, grid, before[-1], one_standard_error).run()
+    warn(
+        "There are too few distinct rows or groups to cross-validate; give lam and l2 as numbers.",
+        DataWarning,
+    )
+    middle = grid.usual // 2
+    return Choice.of(grid.lams[middle], grid.l2s[-1]) if lam == "cv" else Choice.of(lam, grid.l2s[middle])
+
+
+class _Search:
+    """All held-out folds go down the grid in step, each from its own last solution, until the loss rises."""
+
+    def __init__(
+        self, whole: Solver, splits: dict[int, tuple[Solver, Solver]], grid: _Grid, rows: int, simplest: bool
+    ) -> None:
+        self._whole, self._splits, self._grid, self._rows, self._simplest = (
+            whole,
+            splits,
+            grid,
+            rows,
+            simplest,
+        )
+        self._weights = np.array([held_out.weight for _, held_out in splits.values()])
+        self._losses: list[np.ndarray] = []  # for each stage, (folds, steps, ridges, choosing outputs)
+        self._reported: int | None = None
+        self._down_lams, factors = len(grid.lams) > 1, np.ones(1)
+        if whole.in_unlike_units(next(iter(splits.values()))[1]):
+            tops = np.array(whole.null_gradient.abs().amax(0).tolist())
+            self._reported = int(tops.argmax())
+            factors = np.where((tops > 0) & self._down_lams, tops / (tops.max() or 1.0), 1.0)
+        l2s = grid.l2s[None, :, None] if self._down_lams else grid.l2s[:, None, None]
+        self._lams, self._l2s = np.broadcast_arrays(grid.lams[:, None, None] * factors, l2s)
+
+    def run(self) -> Choice:
+        """The best candidate."""
+        choice, usual = Choice.of(0.0, 0.0), self._grid.usual
+        with ProgressBar("cross-validating", usual) as bar:
+            for stage in self._whole.stages(self._lams[:usual], self._l2s[:usual]):
+                found = self._solve(stage, self._whole.ranking)
+                choice = self._chosen(choice, stage, found)
+                bar.update(stage.stop)
+                if self._grid.earliest <= stage.stop < usual and self._is_past_best(found):
+                    return choice
+            curves = self._curves()
+            if (curves[-1] >= _STILL_FALLING * curves[:-1].min(0)).all():
+                return choice
+            for step in range(usual, len(self._lams)):
+                found = self._solve(stage := slice(step, step + 1), _FINE)
+                if any(each.errors is None or each.errors.max() > _CERTIFIED for each in found.values()):
+                    break
+                choice = self._chosen(choice, stage, found)
+        return choice
+
+    def _solve(self, stage: slice, settings: Settings) -> dict[int, Solution]:
+        """Each fold's solutions. The loss is a sum, so its strengths are its share of the rows' weight."""
+        found = {}
+        for fold, (train, _) in self._splits.items():
+            share = train.weight / self._whole.weight
+            found[fold] = train.solve(share * self._lams[stage], share * self._l2s[stage], settings)
+        return found
+
+    def _curves(self) -> np.ndarray:
+        """The least held-out loss above the saturated model's, with shape (steps, choosing outputs)."""
+        floor = sum(held_out.floor for _, held_out in self._splits.values())
+        return np.concatenate(self._losses, 1).sum(0).min(1) - floor
+
+    def _is_past_best(self, found: dict[int, Solution]) -> bool:
+        """Whether each curve has clearly turned upwards, or has levelled off with nothing left to enter."""
+        curves, w = self._curves(), next(iter(found.values())).w[-1]
+        used = int(w.count_nonzero()) / w.shape[1]
+        full = self._whole.costly and used >= 0.9 * len(w)  # a cheap search need not end on a plateau
+        # While few columns are in use, noise may enter before the signal does, so a rise must be larger.
+        noise = _NOISE_COLUMNS / self._rows if self._down_lams and used < 5 * _NOISE_COLUMNS else 0
+        best = curves.min(0)
+        with np.errstate(invalid="ignore"):  # a loss may be infinite
+            rises = curves[-3:] - best - noise * abs(best)
+            level = full & (np.ptp(rises, axis=0) < _LEVEL * abs(best))
+        return bool(
+            (level | (rises[-1] > _CLEAR_RISE * abs(best)) | (rises[-2:].min(0) > _RISE * abs(best))).all()
+        )
+
+    def _chosen(self, before: Choice, stage: slice, found: dict[int, Solution]) -> Choice:
+        """The choice once this stage's candidates count too."""
+        scored = torch.stack([self._splits[f][1].losses(each.w, each.intercept) for f, each in found.items()])
+        scored = scored.sum(2, keepdim=True) if self._reported is None else scored
+        ridges = self._lams.shape[1]
+        self._losses.append(np.array(scored.tolist()).reshape(len(found), -1, ridges, scored.shape[2]))
+        losses = np.concatenate(self._losses, 1).transpose(0, 2, 1, 3)  # the most ridge first
+        means = losses.sum(0) / self._weights.sum()
+        ridge, step = np.divmod(self._select(losses.reshape(len(found), -1, scored.shape[2])), stage.stop)
+
+        fits = {}
+        if not self._simplest:  # its choice may return to a stage whose fits are gone
+            like = scored.new_tensor(np.maximum(step - stage.start, 0) * ridges + ridge, dtype=torch.long)
+            new = scored.new_tensor(step >= stage.start, dtype=torch.bool)
+            for fold, each in found.items():
+                w = each.w.take_along_dim(like[None, None], 0)[0]
+                intercept = each.intercept.take_along_dim(like[None], 0)[0]
+                old_w, old_intercept = before.fits.get(fold, (w, intercept))
+                fits[fold] = w.where(new, old_w), intercept.where(new, old_intercept)
+
+        grid, scores = self._grid, means[:, :, self._reported or 0]
+        tried = (
+            (grid.lams[: stage.stop], grid.l2s, scores)
+            if self._down_lams
+            else (grid.lams, grid.l2s[: stage.stop], scores.T)
+        )
+        place = step, ridge, np.arange(len(step))
+        return Choice(
+            self._lams[place][None, None],
+            self._l2s[place][None, None],
+            CrossValidation(*(scored.new_tensor(np.ascontiguousarray(part)) for part in tried)),
+            self._reported,
+            fits,
+            before if stage.start >= grid.usual else None,
+        )
+
+    def _select(self, losses: np.ndarray) -> np.ndarray:
+        """For each output of ``losses`` (folds, candidates, outputs), the candidate of least loss or the first
+        within one standard error of it."""
+        weights, means = self._weights, losses.sum(0) / self._weights.sum()
+        best = means.argmin(0)
+        if not self._simplest or len(weights) < 2:
+            return best
+        by_fold = losses[:, best, np.arange(len(best))] / weights[:, None]
+        variance = weights @ (by_fold - means.min(0)) ** 2 / weights.sum()
+        return (means <= means.min(0) + np.sqrt(variance / (len(weights) - 1))).argmax(0)

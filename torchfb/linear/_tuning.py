@@ -4,7 +4,9 @@
 FIRST_WORKING_SET = 64  # a solve on fewer columns takes no less time
 LARGEST_WORKING_SHARE = 0.7  # leaving out fewer columns than this saves less than another round costs
 FULL_SHARE = 0.75  # a set of which so much comes into use was far too small
-ABANDONED_SHARE = 0.5  # a set of whose new columns so many come into use is not the last, so is left rough
+ABANDONED_SHARE = (
+    0.5  # a set of whose new columns so many come into use is not the last, so is left unfinished
+)
 MANY_COLUMNS = 600  # from here a factorisation of all columns costs more than several rounds on a few
 STRONG_LAM = 0.005  # of lam_max; below it, a solve from zero ends up with most columns
 STEADY_SHARE, STEADY_COUNT = 0.25, 8  # sign changes between checks from which a polish seldom succeeds
@@ -23,10 +25,10 @@ GATHER_COST = 400  # gathering the matrix of a support costs as much as factorin
 
 # benchmarks/lasso.py lasso_cv
 COSTLY_PRODUCT = 250_000  # outputs × columns², from which each fold that is held out takes a noticeable time
-SETTLED = 1e-2  # an objective that moves by less between checks gives held-out errors within about 1%
-SETTLED_ON_A_SET = 0.03  # of that: the next set is chosen by the gradient, which settles later
-ROUGH_VIOLATION = 1.2  # of lam: columns left out that violate by less do not change the ranking
-ROUGH_POLISH_SIZE, ROUGH_POLISH_EVERY = 24, 40  # splitting is slow on tiny supports, where a polish is cheap
+LEVEL = 1e-2  # an objective that moves by less between checks gives held-out errors within about 1%
+LEVEL_ON_A_SET = 0.03  # of that: the next set is chosen by the gradient, which settles later
+RANKING_VIOLATION = 1.2  # of lam: columns left out that violate by less do not change the ranking
+RANKING_POLISH_SIZE, RANKING_POLISH_EVERY = 24, 40  # splitting is slow on tiny supports, and a polish cheap
 
 # benchmarks/lasso.py head lasso_sparse
 CHUNK_ELEMENTS = 4_100_000  # just under 32 MiB of float64, above which the allocator maps fresh pages

@@ -7,10 +7,12 @@ from torchfb.methods._method import next_state
 from torchfb.methods._probes import Probes, relative_gap
 from torchfb.methods._problem import inner, read
 from torchfb.methods._search import stall_advice
+from torchfb.methods._stationarity import Stationarity
 
 __all__ = [
     "Blocks",
     "Probes",
+    "Stationarity",
     "as_penalty",
     "form_of",
     "inner",

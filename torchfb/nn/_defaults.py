@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from torchfb.linear._internal import row_keys
-from torchfb.nn._head import ELMHead
+from torchfb.nn._elm_head import ELMHead
 
 # Softplus scored higher on the five built-in tables than sigmoid, and direct inputs did not help.
 _RANDOM_HEAD: dict[str, Any] = {"hidden_features": 300, "lam": "cv", "l2": "cv", "activation": "softplus"}
@@ -31,4 +31,6 @@ def table_head(x: Tensor, out_features: int, *, seed: int, task: Any = None, **s
             "init": "learned",
             "l2": "cv" if rows < _FEW_ROWS else 0.0,
         }
+    if settings.get("penalty") is not None:
+        defaults = defaults | {"l2": 0.0}
     return ELMHead(x.shape[1], out_features=out_features, seed=seed, task=task, **defaults | settings)

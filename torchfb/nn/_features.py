@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchfb._support.checks import check_memory, warn
+from torchfb.linear._internal import is_sparse, take_columns
 from torchfb.result import DataWarning
 
 Activation = Callable[[Tensor], Tensor]
@@ -39,7 +40,7 @@ def tensors_of(layer: FeatureMap) -> dict[str, Tensor]:
     return {name: value for name, value in vars(layer).items() if isinstance(value, Tensor)}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ChosenInputs:
     """The inputs at the increasing positions ``inputs``."""
 
@@ -57,12 +58,10 @@ class ChosenInputs:
     def __call__(self, x: Tensor) -> Tensor:
         if self.units == x.shape[-1]:
             return x
-        if x.layout is torch.strided:
-            return x.index_select(-1, self.inputs)
-        return x.to_sparse_coo().index_select(1, self.inputs).coalesce().to_sparse_csr()
+        return take_columns(x, self.inputs) if is_sparse(x) else x.index_select(-1, self.inputs)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RandomLayer:
     """``activation(x @ hidden_weightᵀ + hidden_bias)``, then the inputs times ``direct`` unless that is 0."""
 

@@ -1,203 +1,464 @@
-"""A random or learned hidden layer, and a sparse linear read-out that is solved, not trained."""
+"""A head: features, a loss and a penalty. It gathers rows, hands them to the linear solver, and predicts."""
 
 from __future__ import annotations
 
-from dataclasses import fields
-from typing import Any, Literal
+import inspect
+import threading
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import linear, logsigmoid
 
-from torchfb._support.checks import check_count, check_memory, check_range, warn
-from torchfb._support.distributed import ProcessGroup, gather
-from torchfb.linear._internal import Strength, is_sparse
-from torchfb.losses import Loss
-from torchfb.methods import Method
-from torchfb.nn._base_head import BaseHead
-from torchfb.nn._features import (
-    Activation,
-    FeatureMap,
-    RandomLayer,
-    activation_function,
-    random_weights,
-    tensors_of,
+from torchfb import losses, methods
+from torchfb._compat import former_classes
+from torchfb._support.checks import as_real_tensor, check_count, check_memory, warn
+from torchfb._support.distributed import ProcessGroup, gather, together
+from torchfb._support.precision import check_float64, full_precision, has_float64
+from torchfb.linear import GLMResult, LassoResult
+from torchfb.linear._internal import (
+    FOLDS,
+    MAX_ITER,
+    Fit,
+    Model,
+    Settings,
+    Strength,
+    check_offset,
+    check_strength,
+    fit,
 )
-from torchfb.nn._learned import SAMPLE_ROWS, LearnedLayer
-from torchfb.nn._stream import Batch, RowStream
-from torchfb.result import TorchfbWarning
+from torchfb.methods._internal import as_penalty
+from torchfb.nn._batches import Transform, batches, frozen, transformed
+from torchfb.nn._calibration import calibrate as fit_calibration
+from torchfb.nn._features import FeatureMap, tensors_of
+from torchfb.nn._readout import Readout
+from torchfb.nn._stream import RowStream
+from torchfb.nn._targets import ClassWeight, Task, check_two_classes, class_scores, kind_of, loss_for
+from torchfb.prox import Penalty
+from torchfb.result import Callback, DataWarning
 
-_SATURATION_ROWS = 128  # enough to tell a half from a tenth
-_LEARNED = tuple(field.name for field in fields(LearnedLayer))
+__getattr__ = former_classes(__name__)
 
 
-class ELMHead(BaseHead):
-    """An extreme learning machine: ``activation(x @ Wᵀ + b) @ weightᵀ + bias``, with random W and b.
+class Head(Readout):
+    """Minimises ``Σ loss(features(x)·W + bias + offset, y) + lam·penalty(W) + l2·‖W‖²``.
 
-    ``fit`` reads the data once and solves a LASSO for ``weight``, on one-hot targets for classes.
-
-    Args:
-        in_features: The number of inputs.
-        hidden_features: The number of hidden units; None gives a sparse linear probe on the inputs.
-        out_features: The number of classes or of targets. One output also serves two classes.
-        lam: The L1 strength, on a sum over rows; ``"cv"`` cross-validates it in the same pass.
-        l2: The squared-L2 strength, or ``"cv"``.
-        activation: sigmoid, tanh, relu, gelu, silu, softplus, sin, gaussian or identity; or any callable.
-        bias: Whether the output has an unpenalised intercept.
-        init: ``"scaled"`` divides the random weights by √fan-in; ``"uniform"`` is U(−1, 1), as in the papers.
-            ``"learned"`` has radial units at training rows instead, in a metric that the fit learns. It
-            takes no ``activation`` or ``direct``, and holds the inputs in memory until the solve.
-        method: The solver, as for :func:`torchfb.lasso`.
-        seed: For the hidden layer and the folds. None draws a random layer from torch's global stream.
-        task: ``"classification"`` or ``"regression"``; by default integer ``y`` means classes.
-        direct: If above 0, the inputs times this factor also feed the output, after the hidden units.
-        loss: As for :class:`torchfb.LinearHead`. Any but the squared one holds the features in memory.
-
-    Attributes:
-        weight: The read-out, with shape (out_features, features). It can be fine-tuned after the fit.
-        bias: The output's intercept, or None.
-        importance: Of a learned layer: each input's share in the variation of what it learned.
+    A subclass supplies the feature map, whose tensors are this module's buffers.
     """
 
-    hidden_weight: Tensor
-    hidden_bias: Tensor
-    importance: Tensor
+    _flags = ("fitted", "classifies", "calibrated", "flat", "multilabel")
+    _classifies = _flat = _multilabel = False
+    _rows_lost = False  # whether the weights come from rows that a load or a pruning left behind
+    max_inputs: int | None = None
+    one_standard_error = False
 
     def __init__(
         self,
         in_features: int,
-        hidden_features: int | None,
         out_features: int,
-        lam: Strength = "cv",
-        l2: Strength = 0.0,
-        activation: str | Activation = "sigmoid",
-        bias: bool = True,
-        init: Literal["scaled", "uniform", "learned"] = "scaled",
-        method: str | Method = "auto",
-        seed: int | None = None,
-        *,
-        task: Literal["classification", "regression"] | None = None,
-        direct: float = 0.0,
-        loss: str | Loss = "squared",
+        loss: str | losses.Loss,
+        penalty: Penalty | None,
+        lam: Strength,
+        l2: Strength,
+        method: str | methods.Method,
+        seed: int | None,
+        task: Task,
     ) -> None:
-        super().__init__(in_features, out_features, loss, lam, l2, method, seed, task)
-        self.hidden_features = (
-            None if hidden_features is None else check_count("hidden_features", hidden_features)
-        )
-        self.direct = check_range("direct", direct, ends="[)")
-        activation_function(activation)
-        if init not in ("scaled", "uniform", "learned"):
-            raise ValueError(f"init must be 'scaled', 'uniform' or 'learned', not {init!r}.")
-        if init == "learned" and (hidden_features is None or direct or activation != "sigmoid"):
+        super().__init__()
+        self.in_features = check_count("in_features", in_features)
+        self.out_features = check_count("out_features", out_features)
+        self.lam, self.l2 = check_strength("lam", lam), check_strength("l2", l2)
+        self.seed = None if seed is None else check_count("seed", seed, least=0)
+        if task not in (None, "classification", "regression"):
+            raise ValueError(f"task must be 'classification', 'regression' or None, not {task!r}.")
+        (
+            loss_for(loss, "numbers", self.out_features),
+            as_penalty(penalty),
+            methods.resolve(method),
+        )  # they check
+        self.loss, self.penalty, self.method, self.task = loss, penalty, method, task
+        self._lock, self._stream = threading.RLock(), RowStream()
+        self._regression: Fit | None = None
+
+    def features(self, x: Tensor) -> Tensor:
+        """What the read-out sees, in the head's dtype: any hidden units, then any inputs."""
+        with full_precision(self.weight.device):
+            return self._layer(self._rows(x).to(self.weight.dtype))
+
+    def forward(self, x: Tensor, offset: Tensor | None = None) -> Tensor:
+        """The outputs, with shape (..., out_features): logits under the softmax and logistic losses."""
+        self._check_fitted()
+        with full_precision(self.weight.device):
+            outputs = linear(self.features(x), self.weight, self.bias)
+        if offset is None:
+            return outputs
+        known = check_offset(offset, outputs.shape[:-1].numel(), outputs.shape[-1], outputs.device)
+        return outputs + known.to(outputs.dtype).reshape_as(outputs)
+
+    @torch.no_grad()
+    def predict(self, x: Tensor, *, offset: Tensor | None = None) -> Tensor:
+        """The highest-scoring class; a 0 or 1 for each label; or targets, shaped as they were given.
+
+        ``offset`` is added to the outputs first. Without one it is zero, whatever the fit had.
+        """
+        outputs = self._finite_outputs(x, offset)
+        if self._classifies:
+            return self._class_scores(outputs).argmax(-1)
+        if self._multilabel:
+            return (outputs > 0).long()
+        means = loss_for(self.loss, "numbers", self.out_features).mean(outputs)
+        return means[..., 0] if self._flat else means
+
+    @torch.no_grad()
+    def predict_proba(self, x: Tensor, *, offset: Tensor | None = None) -> Tensor:
+        """The probability of each class or label. The squared loss's is calibrated on held-out rows."""
+        outputs = self._finite_outputs(x, offset)
+        remedy = "fit it to class indices, with calibrate=True or with the softmax or logistic loss"
+        return outputs.sigmoid() if self._multilabel else self._probabilities(outputs, remedy)
+
+    @torch.no_grad()
+    def fit(
+        self,
+        x: Tensor | Iterable[Any],
+        y: Tensor | None = None,
+        sample_weight: Tensor | None = None,
+        *,
+        offset: Tensor | None = None,
+        class_weight: ClassWeight = None,
+        groups: Tensor | None = None,
+        transform: Transform | None = None,
+        calibrate: bool = True,
+        x0: Tensor | None = None,
+        tol: float = 1e-6,
+        max_iter: int = MAX_ITER,
+        callback: Callback | None = None,
+        process_group: ProcessGroup = None,
+        method: str | methods.Method | None = None,
+    ) -> LassoResult | GLMResult:
+        """Fit afresh, in one pass over the rows. If it fails, an earlier fit stays as it was.
+
+        Args:
+            x: Rows of inputs; or, without ``y``, a loader of (x, y) or (x, y, sample_weight) batches.
+            y: Class indices, float targets, or a matrix of 0/1 labels for the logistic loss.
+            sample_weight: Non-negative row weights.
+            offset: A known term of the outputs, such as the log of an exposure, for each row or for each row
+                and output. Give :meth:`predict` the new rows' own.
+            class_weight: A weight for each class, or ``"balanced"`` (not with a loader). It moves the
+                predictions; probabilities still follow the classes' real shares.
+            groups: An integer for each row; rows of one group share a fold.
+            transform: A frozen map from ``x`` to the head's inputs, such as a backbone. It runs once,
+                without gradients, and a module or its method runs in evaluation mode. Strings, dicts and
+                a tokenizer's output reach it as they are.
+
+        The other arguments are those of :meth:`solve`.
+        """
+        settings = Settings(self.method if method is None else method, tol, max_iter, callback)
+        check_float64(device := self.weight.device)
+        if y is None and not (sample_weight is None and groups is None and offset is None):
             raise ValueError(
-                "init='learned' needs a number of hidden_features, and takes no activation or direct."
+                "A loader takes no sample_weight, offset or groups; put weights third in each batch, or give "
+                "each batch to update."
             )
-        self.activation, self.init, self._built_units = activation, init, self.hidden_features or 0
-        layer: FeatureMap
-        if init == "learned":
-            if (device := torch.get_default_device()).type != "meta":
-                size = 4 * self._built_units * (self.in_features + self.out_features)
-                check_memory(
-                    f"A layer of {hidden_features:,} units", size, device, "use fewer hidden_features"
+        stream = RowStream()
+        with frozen(transform), together(process_group):
+            if y is not None:
+                whole = self._read(x, y, sample_weight, offset, groups, transform, complete=True)
+            for rows, targets, weights in batches(x, device) if y is None else ():
+                batch = self._read(rows, targets, weights, None, None, transform)
+                stream = self._extend(stream, batch.weighing_classes(class_weight))
+        if y is not None:
+            stream = self._extend(stream, whole.weighing_classes(class_weight, True, process_group))
+        with self._lock, full_precision(device):
+            return self._solve(stream, self.lam, self.l2, settings, calibrate, x0, process_group)
+
+    @torch.no_grad()
+    def update(
+        self,
+        x: Tensor,
+        y: Tensor,
+        sample_weight: Tensor | None = None,
+        *,
+        offset: Tensor | None = None,
+        class_weight: ClassWeight = None,
+        groups: Tensor | None = None,
+    ) -> None:
+        """Add a batch to the rows seen so far. The weights change at the next :meth:`solve`.
+
+        After the first batch, labels may name new classes, for which that solve adds outputs. Several
+        threads may call this at once.
+        """
+        check_float64(self.weight.device)
+        with self._lock:
+            batch = self._read(x, y, sample_weight, offset, groups, classes=self._classes_with(y))
+            batch = batch.weighing_classes(class_weight)
+            if self._rows_lost:
+                warn(
+                    "This head does not hold the rows that it was fitted to, so solve will forget them. Save "
+                    "it with statistics=True and prune it last; or call reset() to start afresh.",
+                    DataWarning,
                 )
-            layer = LearnedLayer.empty(self.in_features, self._built_units)
-        else:
-            layer = self._random_layer(*random_weights(self.in_features, self._built_units, init, self.seed))
-        self._adopt(layer)
-        self._build_readout(layer.width, self.out_features, bias)
+            self._stream, self._rows_lost = self._extend(self._stream.to(self.weight.device), batch), False
 
-    def prune(self) -> ELMHead:
-        """Drop the hidden units that no output uses, forget the rows seen, and return this head."""
-        self._drop_unused()
-        if self.hidden_features is None:
-            warn(
-                "This head has no hidden units to prune. A LinearHead drops the inputs that it does not use.",
-                TorchfbWarning,
-            )
-        self._forget_rows()
-        return self
+    @torch.no_grad()
+    def solve(
+        self,
+        lam: Strength | None = None,
+        l2: Strength | None = None,
+        *,
+        calibrate: bool = True,
+        x0: Tensor | None = None,
+        tol: float = 1e-6,
+        max_iter: int = MAX_ITER,
+        callback: Callback | None = None,
+        process_group: ProcessGroup = None,
+        method: str | methods.Method | None = None,
+    ) -> LassoResult | GLMResult:
+        """Solve for the rows seen so far, without reading them again.
 
-    def extra_repr(self) -> str:
-        """The main arguments, for ``repr``."""
-        shown = ["in_features", "hidden_features", "out_features", "lam", "l2"]
-        shown += ["init"] * (self.init == "learned") + ["loss"] * (self.loss != "squared")
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
+        ``lam``, ``l2`` and ``method`` replace the head's for this solve. ``calibrate=False`` saves the
+        extra solves that :meth:`predict_proba` needs under the squared loss. The rest are as for
+        :func:`torchfb.lasso`; as there, ``x0`` and the result's ``x`` are (features, out_features), the
+        transpose of ``weight``.
+        """
+        settings = Settings(self.method if method is None else method, tol, max_iter, callback)
+        lam = check_strength("lam", self.lam if lam is None else lam)
+        l2 = check_strength("l2", self.l2 if l2 is None else l2)
+        check_float64(self.weight.device)
+        with self._lock, full_precision(self.weight.device):
+            stream = self._stream.to(self.weight.device)
+            return self._solve(stream, lam, l2, settings, calibrate, x0, process_group)
+
+    def reset(self) -> None:
+        """Forget the rows seen so far, and free their memory. The fitted weights stay."""
+        self._stream, self._regression, self._rows_lost = RowStream(), None, False
+
+    # What a subclass supplies.
 
     @property
     def _layer(self) -> FeatureMap:
-        if self.init == "learned":
-            return LearnedLayer(*[getattr(self, name) for name in _LEARNED])
-        return self._random_layer(self.hidden_weight, self.hidden_bias)
-
-    def _random_layer(self, weight: Tensor, bias: Tensor) -> RandomLayer:
-        direct = 1.0 if self.hidden_features is None else self.direct
-        return RandomLayer(weight, bias, activation_function(self.activation), direct)
+        raise NotImplementedError
 
     def _blank_layer(self, units: int) -> FeatureMap | None:
-        if units > self._built_units:
-            return None
-        if self.init == "learned":
-            return _like(LearnedLayer.empty(self.in_features, units), self.weight)
-        return self._random_layer(
-            self.weight.new_empty(units, self.in_features), self.weight.new_empty(units)
-        )
-
-    def _adopt(self, layer: FeatureMap) -> None:
-        super()._adopt(layer)
-        if self.hidden_features is not None:
-            self.hidden_features = layer.units
-
-    def _rows(self, x: Any) -> Tensor:
-        x = super()._rows(x)
-        if is_sparse(x):
-            raise TypeError("x is sparse; convert it with .to_dense(), or use a LinearHead.")
-        return x
-
-    def _check_inputs(self, x: Tensor) -> None:
-        if isinstance(layer := self._layer, RandomLayer) and layer.units:
-            layer.warn_of_saturation(x[:: 1 + len(x) // _SATURATION_ROWS].to(self.weight.dtype))
+        """A layer of that size to load into; None if this head cannot have so many units."""
+        raise NotImplementedError
 
     def _layer_is_fixed(self, stream: RowStream) -> bool:
-        return self.init != "learned" or bool(stream.statistics.filled)
+        """Whether the features are known before the solve."""
+        return True
 
     def _layer_for(self, stream: RowStream, group: ProcessGroup) -> FeatureMap:
-        if self.init != "learned" or any(gather(self._layer_is_fixed(stream), group)):
-            return self._layer
-        outputs, own = self._outputs_for(stream), []
-        if stream:
-            rows = Batch.join(stream.batches)
-            own = [_last_keys(rows.x, rows.targets(outputs), rows.fit_weights, rows.keys)]
-        if group is not None:
-            parts = [
-                part for rank in gather([[t.cpu() for t in part] for part in own], group) for part in rank
-            ]
-            own = [_last_keys(*(torch.cat(part).to(self.weight.device) for part in zip(*parts, strict=True)))]
-        x, targets, weights, _ = own[0]
-        layer = LearnedLayer.learn(
-            x.to(self.weight.dtype), targets, weights, self._built_units, self.seed or 0
+        """The features to solve on."""
+        return self._layer
+
+    def _check_inputs(self, x: Tensor) -> None:
+        """Warn of training rows that do not suit the features."""
+
+    # From rows to weights.
+
+    @property
+    def _classes(self) -> int:
+        return max(2, self.out_features)
+
+    def _classes_with(self, y: Any) -> int:
+        """The number of classes, once those of a later batch are counted."""
+        known, y = max(self._classes, self._stream.classes), as_real_tensor("y", y, self.weight.device)
+        if not self._stream.classes or self.out_features == 1 or y.is_floating_point() or not y.numel():
+            return known
+        classes = max(known, int(y.max()) + 1)
+        size = 8 * classes * (classes + y.numel() + FOLDS * self.weight.shape[1])
+        check_memory(f"A head with {classes:,} classes", size, y.device, "number the classes from 0")
+        return classes
+
+    def _outputs_for(self, stream: RowStream) -> int:
+        return stream.classes if stream.classes > self._classes else self.out_features
+
+    def _read(
+        self,
+        x: Any,
+        y: Any,
+        sample_weight: Any,
+        offset: Any,
+        groups: Any,
+        transform: Transform | None = None,
+        complete: bool = False,
+        classes: int | None = None,
+    ) -> RowStream:
+        """One checked batch, which is all of this process's rows if ``complete``."""
+        raw, x = (None, x) if transform is None else transformed(x, transform, self.weight.device)
+        x, y = self._training_rows(x), as_real_tensor("y", y, self.weight.device)
+        kind = kind_of(y, self.loss, self.task)
+        outputs = classes if kind == "classes" and classes and classes > self._classes else self.out_features
+        loss = loss_for(self.loss, kind, self.out_features)
+        batch = RowStream.of(x, y, sample_weight, offset, kind, loss, outputs)
+        return batch.in_folds(x if raw is None else raw, self.seed or 0, groups, complete)
+
+    def _extend(self, stream: RowStream, batch: RowStream) -> RowStream:
+        """``stream`` with one more batch, in the form that takes the least room."""
+        if stream and not len(batch.batches[0]):
+            return stream
+        stream += batch
+        if not (
+            loss_for(self.loss, stream.kind, self.out_features).is_squared_error
+            and self._layer_is_fixed(stream)
+        ):
+            return stream.keeping_last()
+        with full_precision(self.weight.device):
+            reduced = stream.reduced(self._layer, self._outputs_for(stream), self.weight.dtype)
+        return reduced if reduced.statistics.filled else RowStream()
+
+    def _solve(
+        self,
+        own: RowStream,
+        lam: Strength,
+        l2: Strength,
+        settings: Settings,
+        calibrate: bool,
+        x0: Tensor | None,
+        group: ProcessGroup,
+    ) -> LassoResult | GLMResult:
+        own, device, dtype = (
+            own.widened(max(gather(own.classes, group))),
+            self.weight.device,
+            self.weight.dtype,
         )
-        if group is not None:  # learning magnifies round-off, so all take the first rank's
-            layer = _like(gather(_like(layer, self.weight.cpu()), group)[0], self.weight)
-        return layer
+        kinds = [kind for kind in gather(own.kind if own.has_weight else None, group) if kind]
+        if not kinds:
+            raise ValueError(
+                "The head has seen no rows with a weight above zero; give some to fit or update."
+            )
+        layer, loss = self._layer_for(own, group), loss_for(self.loss, kinds[0], self.out_features)
+        _check_layer(layer, group)
+        if loss.is_squared_error:
+            own = own.reduced(layer, self._outputs_for(own), dtype).compacted()
+        elif not all(gather(bool(own.batches), group)):
+            raise ValueError("With this loss every rank must give a batch, if only an empty one.")
+
+        stream = own.of_all_ranks(group, device)
+        if stream.class_totals is not None:
+            check_two_classes(stream.class_totals)
+        sample, gives_logits = stream.sample(), loss.targets in ("classes", "labels")
+        calibrate = calibrate and stream.classes > 0 and not gives_logits
+        if calibrate or "cv" in (lam, l2):
+            stream.warn_of_copies(sample)
+        self._check_inputs(sample.inputs)
+        model = Model.of(loss, self.penalty, self.bias is not None, None if loss.is_squared_error else group)
+        data = (
+            stream.statistics
+            if loss.is_squared_error
+            else own.rows(layer, loss, self._outputs_for(own), dtype)
+        )
+        found = fit(model, data, lam, l2, settings, dtype, x0, self.max_inputs, self.one_standard_error)
+
+        calibration = None
+        if calibrate:
+            sample = sample.in_few_folds()
+            scores = class_scores(found.held_out(layer(sample.inputs.to(dtype)), sample.keys))
+            calibration = fit_calibration(scores, sample.labels, sample.fair_weights())
+        elif gives_logits and (weighted := stream.class_totals) is not None:  # it undoes the class weights
+            calibration = torch.cat(
+                [weighted.new_ones(1), (sample.totals / weighted).where(weighted > 0, 1).log()]
+            )
+
+        def adopt() -> None:
+            self._adopt(layer)
+            self._classifies, self._multilabel, self._flat = (
+                stream.classes > 0,
+                stream.multilabel,
+                stream.flat,
+            )
+            self.out_features, self._stream, self._rows_lost = len(self.weight), own, False
+            self._regression = found if loss.is_squared_error and not self._classifies else None
+
+        self._commit(found.result.x.T, found.result.intercept, calibration, adopt)
+        return found.result
+
+    @torch.no_grad()
+    def _held_out_residuals(self) -> tuple[Tensor, Tensor]:
+        """After a squared-loss regression: a sample's residuals (rows, outputs), and its weights."""
+        if self._regression is None:
+            raise ValueError("Held-out residuals need a squared-loss regression that has just been fitted.")
+        sample = self._stream.sample().in_few_folds()
+        return sample.targets - self._regression.held_out(
+            self.features(sample.inputs), sample.keys
+        ), sample.weights
+
+    def _class_scores(self, outputs: Tensor) -> Tensor:
+        if loss_for(self.loss, "classes", self.out_features).targets != "labels":
+            return class_scores(outputs)
+        return logsigmoid(torch.cat([-outputs, outputs], dim=-1) if outputs.shape[-1] == 1 else outputs)
+
+    # Pruning, saving and moving.
+
+    @torch.inference_mode(False)  # gradients must be able to pass through the buffers later
+    def _adopt(self, layer: FeatureMap, weight: Tensor | None = None) -> None:
+        """Take the layer's tensors as buffers, and a read-out of its width if one is given."""
+        for name, tensor in tensors_of(layer).items():
+            self.register_buffer(name, tensor.clone() if tensor.is_inference() else tensor)
+        if weight is not None:
+            self.weight = torch.nn.Parameter(weight.detach().clone(), self.weight.requires_grad)
+
+    @torch.no_grad()
+    def _prune(self) -> None:
+        """Keep only the units that some output uses, and drop the rows that went through the others."""
+        self._check_fitted()
+        layer, used = self._layer, self.weight.ne(0).any(0)
+        used[layer.units :] = True
+        self._adopt(layer.keep(used[: layer.units]), self.weight[:, used])
+        self.reset()
+        self._rows_lost = True
 
     def _arguments(self) -> dict[str, Any]:
-        hidden = None if self.hidden_features is None else max(1, self.hidden_features)
-        return super()._arguments() | {"hidden_features": hidden}
+        names = inspect.signature(type(self)).parameters
+        return {name: getattr(self, name) for name in names} | {"bias": self.bias is not None}
+
+    def _statistics(self) -> dict[str, Tensor]:
+        """What ``save(statistics=True)`` adds to a model file."""
+        state = self._stream.state()
+        if not self._stream.statistics.filled or any(tensor.is_sparse for tensor in state.values()):
+            raise ValueError(
+                "This head holds no statistics. Only the squared loss on dense rows has them, and reset, "
+                "prune and loading without them drop them; fit it again, or leave out statistics=True."
+            )
+        return state
+
+    def _load_statistics(self, state: Mapping[str, Tensor]) -> None:
+        stream = RowStream.from_state(state)
+        stream.check(self.in_features, self.weight.shape[1], self._outputs_for(stream))
+        self._stream, self._rows_lost = stream, False
+
+    def _prepare_to_load(self, state: dict[str, Any], prefix: str) -> None:
+        """Drop the rows seen, and follow a pruning or undo one."""
+        layer, weight = self._layer, state.get(prefix + "weight", self.weight)
+        self.reset()
+        self._rows_lost, units = bool(weight.any()), layer.units + weight.shape[-1] - layer.width
+        if units == layer.units or units < 0 or weight.shape[:-1] != (self.out_features,):
+            return
+        blank = self._blank_layer(units)
+        tensors = {} if blank is None else tensors_of(blank)
+        if blank and all(state.get(prefix + name, weight).shape == t.shape for name, t in tensors.items()):
+            self._adopt(blank, self.weight.new_empty(weight.shape))
+
+    def _apply(self, *arguments: Any, **options: Any) -> Any:
+        """``.to`` and its kin also move the rows seen, to any device that can hold them."""
+        before = self.weight.device
+        super()._apply(*arguments, **options)
+        if self.weight.device != before and has_float64(self.weight.device):
+            self._stream, self._regression = self._stream.to(self.weight.device), None
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_stream": self._stream.state(), "_lock": None, "_regression": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._lock, self._regression = threading.RLock(), None
+        self._stream = RowStream.from_state(vars(self)["_stream"])
 
 
-def _last_keys(x: Tensor, targets: Tensor, weights: Tensor, keys: Tensor) -> tuple[Tensor, ...]:
-    """The distinct rows with the largest keys, with their copies' mean targets and total weight.
-
-    Large keys are in the last folds, so with many rows a layer never sees those that judge it.
-    """
-    counted = weights.nonzero()[:, 0]
-    names, entry = keys[counted].unique(return_inverse=True)
-    totals = weights.new_zeros(len(names)).index_add_(0, entry, weights[counted])
-    sums = weights.new_zeros(len(names), targets.shape[1])
-    sums.index_add_(0, entry, weights[counted, None] * targets[counted])
-    rows = torch.empty_like(names).scatter_reduce_(0, entry, counted, "amin", include_self=False)
-    last = slice(-SAMPLE_ROWS, None)
-    return x[rows[last]], sums[last] / totals[last, None], totals[last], names[last]
-
-
-def _like(layer: LearnedLayer, other: Tensor) -> LearnedLayer:
-    return LearnedLayer(**{name: tensor.to(other) for name, tensor in tensors_of(layer).items()})
+def _check_layer(layer: FeatureMap, group: ProcessGroup) -> None:
+    if not layer.width:
+        raise ValueError("All of this head's features were pruned; build a new head to fit again.")
+    first, *others = gather([] if group is None else [t.cpu() for t in tensors_of(layer).values()], group)
+    if not all(torch.equal(a, b) for other in others for a, b in zip(first, other, strict=True)):
+        raise ValueError("The ranks' heads have different hidden layers; build them with the same seed.")

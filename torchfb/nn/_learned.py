@@ -15,7 +15,7 @@ SAMPLE_ROWS = 6000  # the steps of the kernel's fit see each of these about twic
 _LINEAR_SPREAD = 0.1  # about a unit's, so that the LASSO charges both kinds of column alike
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LearnedLayer:
     """Units that fall with the distance from their centres, followed by the clipped inputs.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -33,25 +34,37 @@ class Readout(FittedModule):
 
     @torch.inference_mode(False)  # new parameters must stay trainable
     @torch.no_grad()
-    def _commit(self, weight: Tensor, bias: Tensor | None, calibration: Tensor | None) -> None:
-        """Take a solution. The parameters stay the same objects unless its shape is new."""
-        if weight.shape != self.weight.shape:
-            self._build_readout(weight.shape[1], len(weight), self.bias is not None, self.weight)
-        self.weight.copy_(weight)
-        if self.bias is not None and bias is not None:
-            self.bias.copy_(bias)
-        if calibration is not None:
-            self.calibration.copy_(calibration)
-        self._fitted, self._calibrated = True, calibration is not None
+    def _commit(
+        self, weight: Tensor, bias: Tensor, calibration: Tensor | None, also: Callable[[], None]
+    ) -> None:
+        """Take a solution, and ``also`` whatever else a fit changes. The parameters stay the same objects
+        unless its shape is new. An interruption is let through only once all of it has been taken."""
+        is_new_shape = weight.shape != self.weight.shape
+
+        def take() -> None:
+            if is_new_shape:
+                self._build_readout(weight.shape[1], len(weight), self.bias is not None, self.weight)
+            self.weight.copy_(weight)
+            if self.bias is not None:
+                self.bias.copy_(bias)
+            if calibration is not None:
+                self.calibration.copy_(calibration)
+            self._fitted, self._calibrated = True, calibration is not None
+            also()
+
+        try:
+            take()
+        except BaseException:
+            take()
+            raise
 
     def _class_scores(self, outputs: Tensor) -> Tensor:
         """One score for each class, to which the calibration applies."""
         raise NotImplementedError
 
-    def _probabilities(self, x: Any, otherwise: str) -> Tensor:
-        outputs = self._finite_outputs(x)
+    def _probabilities(self, outputs: Tensor, remedy: str) -> Tensor:
         if not self._calibrated:
-            raise NotFittedError(otherwise)
+            raise NotFittedError(f"This {type(self).__name__} has no probabilities; {remedy}.")
         return probabilities(self._class_scores(outputs), self.calibration)
 
     def _rows(self, x: Any) -> Tensor:
@@ -60,11 +73,11 @@ class Readout(FittedModule):
             x = as_rows("x", x, self.weight.device)
         return self._inputs(x, self.weight.device)
 
-    def _finite_outputs(self, x: Any) -> Tensor:
+    def _finite_outputs(self, x: Any, offset: Any = None) -> Tensor:
         """The outputs, for a prediction: argmax would turn NaN into class 0."""
         self._check_fitted()
         x = self._rows(x)
-        outputs = self(x)
+        outputs = self(x) if offset is None else self(x, offset)
         if not torch.compiler.is_compiling():
             check_finite("x", x.values() if is_sparse(x) else x)
             if not outputs.isfinite().all():

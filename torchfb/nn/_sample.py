@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torchfb._compat import former_classes
-from torchfb.linear._internal import KEY_BITS, fold_of
+from torchfb.linear._internal import KEY_BITS, Rows, fold_of, join_rows, row_keys, take_rows
 from torchfb.nn._targets import class_totals
 
 _SAMPLE_ROWS, _LEAST_PER_CLASS = 2000, 10  # a calibration has one parameter for each class, and one more
 _ENOUGH = 0.75  # of a sample: the rest is not worth another solve
+_TARGET_BITS = 0xFF  # of a key: enough to tell a row's copies apart, and too few to change its fold
 
 __getattr__ = former_classes(__name__)
 
@@ -44,14 +45,25 @@ class HeldOutSample:
     def join(samples: Sequence[HeldOutSample]) -> HeldOutSample:
         """The sample of all the rows that ``samples`` were drawn from."""
         *rows, totals = zip(*(vars(sample).values() for sample in samples), strict=True)
-        inputs, labels, keys, weights, targets = map(torch.cat, rows)
+        inputs, labels, keys, weights, targets = map(join_rows, rows)
         return HeldOutSample(inputs, labels, keys, weights, targets, torch.stack(totals).sum(0)).thinned()
 
-    def kept(self) -> HeldOutSample:
+    @staticmethod
+    def of(batch: Rows, classes: int) -> HeldOutSample:
         """A copy to :meth:`join` later. Thinning reads from the device, so few rows are left for then."""
-        if len(self.keys) > _SAMPLE_ROWS:
-            return self.thinned()
-        return HeldOutSample(*(tensor.clone() for tensor in vars(self).values()))
+        assert batch.keys is not None
+        labels, keys, targets = batch.targets, batch.keys, batch.targets
+        weights = torch.ones_like(keys, dtype=torch.float64) if batch.weights is None else batch.weights
+        if classes:
+            targets = weights.new_empty(len(keys), 0)
+        elif len(labels := torch.zeros_like(keys)):
+            keys = keys ^ (row_keys(targets, 0) & _TARGET_BITS)
+        parts = batch.features, labels, keys, weights, targets, class_totals(labels, weights, classes or 1)
+        return (
+            HeldOutSample(*parts).thinned()
+            if len(keys) > _SAMPLE_ROWS
+            else HeldOutSample(*map(torch.clone, parts))
+        )
 
     def thinned(self) -> HeldOutSample:
         """The sample of these rows: a copy of each class's share of them."""
@@ -63,7 +75,7 @@ class HeldOutSample:
         return replace(self[rows[kept]], weights=weights[kept])
 
     def __getitem__(self, index: Tensor) -> HeldOutSample:
-        rows = {name: value[index] for name, value in vars(self).items() if name != "totals"}
+        rows = {name: take_rows(value, index) for name, value in vars(self).items() if name != "totals"}
         return replace(self, **rows)
 
     def in_few_folds(self) -> HeldOutSample:

@@ -2,67 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfb._compat import former_classes
-from torchfb._support.checks import check_finite, check_memory
-from torchfb.linear._internal import FoldStatistics, Rows, is_sparse, row_keys
+from torchfb._support.checks import check_finite, check_memory, check_row_weights, warn
+from torchfb._support.distributed import ProcessGroup, gather
+from torchfb.linear._internal import (
+    FoldStatistics,
+    Rows,
+    check_offset,
+    check_size,
+    is_sparse,
+    mostly_copies,
+    row_keys,
+)
+from torchfb.losses import Loss
 from torchfb.nn._features import FeatureMap
 from torchfb.nn._sample import HeldOutSample
-from torchfb.nn._targets import class_totals, indicators
+from torchfb.nn._targets import (
+    ClassWeight,
+    Kind,
+    class_factors,
+    class_indices,
+    class_totals,
+    indicators,
+    target_matrix,
+)
+from torchfb.result import DataWarning
 
 _WAITING_ROWS = 4000  # in batches' samples; merging them only now and then spares copies
-_TARGET_BITS = 0xFF  # of a key: enough to tell a row's copies apart, and too few to change its fold
+_FEATURE_ROWS = 4096  # a layer's workspace is several times its output
 
 __getattr__ = former_classes(__name__)
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Checked rows.
-
-    Attributes:
-        x: The head's inputs.
-        y: Class indices, or targets with shape (rows, outputs).
-        weights: The sample weights.
-        fit_weights: Those times the class weights.
-        keys: Each row's key, which gives its fold.
-    """
-
-    x: Tensor
-    y: Tensor
-    weights: Tensor
-    fit_weights: Tensor
-    keys: Tensor
-
-    @staticmethod
-    def join(batches: Sequence[Batch]) -> Batch:
-        """The rows of all ``batches``. If any is sparse, the result is."""
-        if len(batches) == 1:
-            return batches[0]
-        xs, *rest = zip(*(vars(batch).values() for batch in batches), strict=True)
-        sparse = any(map(is_sparse, xs))
-        x = torch.cat([x.to_sparse_coo() for x in xs]).to_sparse_csr() if sparse else torch.cat(xs)
-        return Batch(x, *map(torch.cat, rest))
-
-    def targets(self, outputs: int) -> Tensor:
-        """What the outputs are fitted to."""
-        return indicators(self.y, outputs) if self.y.ndim == 1 else self.y
-
-    def sample(self, classes: int) -> HeldOutSample:
-        """The rows that a calibration, or the residuals of a regression, may need."""
-        labels, keys, targets = self.y, self.keys, self.weights.new_empty(len(self.keys), 0)
-        if self.y.ndim == 2:
-            labels, targets, classes = torch.zeros_like(keys), self.y, 1
-            keys = keys ^ (row_keys(targets, 0) & _TARGET_BITS)
-        totals = class_totals(labels, self.weights, classes)
-        return HeldOutSample(self.x, labels, keys, self.weights, targets, totals).kept()
 
 
 @dataclass(frozen=True)
@@ -70,9 +47,10 @@ class RowStream:
     """A summary of rows. Summaries add, across batches and across processes.
 
     Attributes:
-        statistics: Per-fold statistics of the features. Their size does not grow with the rows.
-        samples: Some of the rows in ``statistics``.
-        batches: Rows that are kept whole, because their loss or their layer needs them again.
+        statistics: Per-fold statistics of the features. For dense rows their size does not grow.
+        batches: Rows of inputs that are kept whole, because their loss or their layer needs them again.
+            Their targets may be class indices.
+        samples: Some of all the rows, with their weights before any class weights.
         class_totals: The weight of each class in the fit; None unless ``y`` holds class indices.
         flat: Whether regression targets came as a vector.
         multilabel: Whether each output is a yes or no of its own.
@@ -81,28 +59,79 @@ class RowStream:
     """
 
     statistics: FoldStatistics = field(default_factory=FoldStatistics)
+    batches: tuple[Rows, ...] = ()
     samples: tuple[HeldOutSample, ...] = ()
-    batches: tuple[Batch, ...] = ()
     class_totals: Tensor | None = None
     flat: bool = False
     multilabel: bool = False
     hashed: int = 0
     size: int = 0
 
+    @staticmethod
+    def of(
+        x: Tensor, y: Tensor, sample_weight: Any, offset: Any, kind: Kind, loss: Loss, outputs: int
+    ) -> RowStream:
+        """One batch, with its targets, weights and offset checked."""
+        weights, totals = check_row_weights(sample_weight, len(x), x.device), None
+        offset, flat = (
+            None if offset is None else check_offset(offset, len(x), outputs, x.device),
+            y.ndim == 1,
+        )
+        if kind == "classes":
+            if offset is not None and loss.targets not in ("classes", "labels"):
+                raise ValueError("An offset on classes is a logit; use the softmax or logistic loss.")
+            y = class_indices(y, len(x), max(2, outputs))
+            totals = class_totals(y, weights, max(2, outputs))
+        else:
+            loss.check(y := target_matrix(y, len(x), outputs))
+            if offset is not None and loss.is_squared_error:
+                y, offset = y - offset, None
+        batch = Rows(x, y, weights, offset)
+        return RowStream(batches=(batch,), class_totals=totals, flat=flat, multilabel=kind == "labels")
+
+    def in_folds(self, hashed: Tensor, seed: int, groups: Any, complete: bool) -> RowStream:
+        """One batch, with keys from the rows of ``hashed`` and with its sample."""
+        (batch,) = self.batches
+        keys = row_keys(hashed, seed, groups, complete) if len(batch) else batch.targets.new_empty(0).long()
+        batch, count = replace(batch, keys=keys), 0 if complete or groups is not None else len(batch)
+        return replace(self, batches=(batch,), samples=(HeldOutSample.of(batch, self.classes),), hashed=count)
+
+    def weighing_classes(
+        self, weight: ClassWeight, complete: bool = False, group: ProcessGroup = None
+    ) -> RowStream:
+        """One batch, with its rows' weights times their classes'."""
+        (batch,) = self.batches
+        if weight is None:
+            return self
+        if self.class_totals is None:
+            held = "several labels for each row" if self.multilabel else "float targets"
+            raise ValueError(
+                f"class_weight needs one class for each row, but y holds {held}; use sample_weight."
+            )
+        if isinstance(weight, str) and not complete:
+            raise ValueError("Balancing needs all labels at once; give class_weight as one number per class.")
+        factors = class_factors(weight, batch.targets, batch.weights, self.classes, group)
+        weights = factors[batch.targets] * (1 if batch.weights is None else batch.weights)
+        return replace(
+            self, batches=(replace(batch, weights=weights),), class_totals=self.class_totals * factors
+        )
+
     def __bool__(self) -> bool:
-        return bool(self.statistics.filled or self.batches)
+        return bool(self.statistics.filled or self.batches or self.samples)
 
     def __add__(self, other: RowStream) -> RowStream:
         if not (self and other):
             return self or other
-        if (self.classes > 0, self.multilabel) != (other.classes > 0, other.multilabel):
+        if self.kind != other.kind:
             raise ValueError("y changed between class indices and float targets; keep its dtype, or reset().")
         old, new = (stream.widened(max(self.classes, other.classes)) for stream in (self, other))
+        samples = old.samples + new.samples
+        waiting = sum(len(sample.keys) for sample in samples[1:])
         return replace(
             new,
             statistics=old.statistics + new.statistics,
-            samples=old.samples + new.samples,
             batches=old.batches + new.batches,
+            samples=(HeldOutSample.join(samples),) if waiting > _WAITING_ROWS else samples,
             class_totals=None if old.class_totals is None else old.class_totals + new.class_totals,  # type: ignore[operator]
             hashed=old.hashed + new.hashed,
             size=old.size + new.size,
@@ -113,56 +142,110 @@ class RowStream:
         """The number of classes; 0 unless ``y`` holds class indices."""
         return 0 if self.class_totals is None else len(self.class_totals)
 
+    @property
+    def kind(self) -> Kind:
+        """What ``y`` holds."""
+        return "classes" if self.classes else "labels" if self.multilabel else "numbers"
+
+    @property
+    def has_weight(self) -> bool:
+        """Whether any row weighs something."""
+        return bool(self.statistics.filled) or any(batch.weight for batch in self.batches)
+
+    def sample(self) -> HeldOutSample:
+        """The sample of all the rows."""
+        return HeldOutSample.join(self.samples)
+
+    def warn_of_copies(self, sample: HeldOutSample) -> None:
+        """Warn if the folds would each hold out whole patterns."""
+        if mostly_copies(self.hashed, len(sample.keys)) and sample.is_whole:
+            warn(
+                "The rows are copies of a few patterns, and each fold holds out whole patterns, which "
+                "misleads cross-validation and calibration. Use fit(x, y), or give update a group per row.",
+                DataWarning,
+            )
+
     def widened(self, classes: int) -> RowStream:
         """The same rows, among more classes."""
         if self.class_totals is None or classes == self.classes:
             return self
         more = (0, classes - self.classes)
         samples = tuple(replace(sample, totals=pad(sample.totals, more)) for sample in self.samples)
+        batches = tuple(
+            b if b.offset is None else replace(b, offset=pad(b.offset, more)) for b in self.batches
+        )
         statistics, totals = self.statistics.widened(classes), pad(self.class_totals, more)
-        return replace(self, statistics=statistics, samples=samples, class_totals=totals)
+        return replace(self, statistics=statistics, batches=batches, samples=samples, class_totals=totals)
 
     def reduced(self, layer: FeatureMap, outputs: int, dtype: torch.dtype) -> RowStream:
-        """The summary with its batches turned into statistics of ``layer``'s features."""
-        statistics, samples = self.statistics, self.samples
+        """For the squared loss: the summary with its batches turned into statistics of the features."""
+        statistics = self.statistics
         for batch in self.batches:
-            rows = Rows(batch.x, batch.targets(outputs), unless_ones(batch.fit_weights))
-            statistics = statistics.add(rows, batch.keys, layer.width, lambda x: features(layer, x, dtype))
-            samples += (batch.sample(self.classes),)
-            if sum(len(sample.keys) for sample in samples[1:]) > _WAITING_ROWS:
-                samples = (HeldOutSample.join(samples),)
-        return replace(self, statistics=statistics, samples=samples, batches=(), size=0)
+            statistics = statistics.add(
+                with_matrix(batch, outputs), layer.width, lambda x: _features(layer, x, dtype)
+            )
+        return replace(self, statistics=statistics, batches=(), size=0)
+
+    def compacted(self) -> RowStream:
+        """The summary with the products that every solve needs already formed."""
+        return replace(self, statistics=self.statistics.compacted())
+
+    def rows(self, layer: FeatureMap, loss: Loss, outputs: int, dtype: torch.dtype) -> Rows:
+        """For any other loss: the features and float64 targets of the batches' rows that weigh something."""
+        rows = Rows.join(self.batches).without_zero_weights()
+        x = rows.features
+        if not is_sparse(x):
+            size = 2 * len(x) * layer.width * dtype.itemsize  # the parts, and their concatenation
+            remedy = "use fewer of either, or the squared loss, which keeps only statistics"
+            check_memory(f"Keeping {layer.width:,} features of {len(x):,} rows", size, x.device, remedy)
+        parts = [_features(layer, part, dtype) for part in ([x] if is_sparse(x) else x.split(_FEATURE_ROWS))]
+        x = parts[0] if len(parts) == 1 else torch.cat(parts)
+        check_size(x, outputs, loss)
+        with torch.inference_mode(False):  # autograd refuses targets that were made in inference mode
+            return replace(rows, features=x, targets=loss.encode(with_matrix(rows, outputs).targets, outputs))
 
     def keeping_last(self) -> RowStream:
         """The summary with its own copy of the last batch, whose memory the caller may reuse."""
-        last = self.batches[-1]
-        size = self.size + (last.x.values().nbytes * 3 if is_sparse(last.x) else last.x.nbytes)
+        x = self.batches[-1].features
+        size = self.size + (x.values().nbytes * 3 if is_sparse(x) else x.nbytes)
         remedy = "use fewer rows, or the squared loss on a fixed layer, which keeps only statistics"
-        check_memory("Keeping these rows", 2 * size, last.x.device, remedy)  # joining them doubles it
-        copy = Batch(*(tensor.clone() for tensor in vars(last).values()))
-        return replace(self, batches=(*self.batches[:-1], copy), size=size)
+        check_memory("Keeping these rows", 2 * size, x.device, remedy)  # joining them doubles it
+        return replace(self, batches=(*self.batches[:-1], self.batches[-1].map(torch.clone)), size=size)
+
+    def of_all_ranks(self, group: ProcessGroup, device: torch.device) -> RowStream:
+        """The sum of the ranks' summaries. Each keeps its batches to itself."""
+        if group is None:
+            return self
+        states = gather(replace(self, batches=()).to("cpu").state(), group)
+        return sum(map(RowStream.from_state, states), RowStream()).to(device)
 
     def to(self, device: torch.device | str) -> RowStream:
         """The same summary on ``device``."""
         return replace(
-            _moved(self, device),
+            self,
             statistics=self.statistics.to(device),
-            samples=tuple(_moved(sample, device) for sample in self.samples),
-            batches=tuple(_moved(batch, device) for batch in self.batches),
+            batches=tuple(batch.map(lambda tensor: tensor.to(device)) for batch in self.batches),
+            samples=tuple(
+                HeldOutSample(*(t.to(device) for t in vars(each).values())) for each in self.samples
+            ),
+            class_totals=None if self.class_totals is None else self.class_totals.to(device),
         )
 
     def state(self) -> dict[str, Tensor]:
         """Named tensors, for a model file or a pickle."""
         sections = {
             "folds": self.statistics.state(),
-            "sample": vars(HeldOutSample.join(self.samples)) if self.samples else {},
-            "rows": vars(Batch.join(self.batches)) if self.batches else {},
+            "sample": vars(self.sample()) if self.samples else {},
+            "rows": vars(Rows.join(self.batches)) if self.batches else {},
             "stream": {k: v for k, v in vars(self).items() if isinstance(v, Tensor | int)},
         }
-        tensors = {f"{section}.{k}": v for section, part in sections.items() for k, v in part.items()}
-        tensors |= {k: torch.tensor(v, device="cpu") for k, v in tensors.items() if isinstance(v, int)}
-        # CSR has no deepcopy.
-        return {k: v.to_sparse_coo() if is_sparse(v) else v for k, v in tensors.items()}
+        named = {
+            f"{name}.{k}": v for name, part in sections.items() for k, v in part.items() if v is not None
+        }
+        tensors = {k: torch.tensor(v, device="cpu") if isinstance(v, int) else v for k, v in named.items()}
+        return {
+            k: v.to_sparse_coo() if is_sparse(v) else v for k, v in tensors.items()
+        }  # CSR has no deepcopy
 
     @staticmethod
     def from_state(state: Mapping[str, Tensor]) -> RowStream:
@@ -173,27 +256,41 @@ class RowStream:
             sections[section][name] = value.to_sparse_csr() if is_sparse(value) else value
         return RowStream(
             FoldStatistics.from_state(sections["folds"]),
+            (Rows(**sections["rows"]),) if sections["rows"] else (),
             (HeldOutSample(**sections["sample"]),) if sections["sample"] else (),
-            (Batch(**sections["rows"]),) if sections["rows"] else (),
             **{name: value if value.ndim else value.item() for name, value in sections["stream"].items()},
         )
 
+    def check(self, in_features: int, width: int, outputs: int) -> None:
+        """Refuse loaded statistics whose parts disagree with each other, or with a head of these sizes."""
+        (sample,), classes = self.samples, self.classes
+        count = len(sample.keys)
+        shapes = [
+            (count, in_features),
+            (count,),
+            (count,),
+            (count,),
+            (count, 0 if classes else outputs),
+            (classes or 1,),
+        ]
+        tensors = [*vars(sample).values(), *([] if self.class_totals is None else [self.class_totals])]
+        if (
+            self.batches
+            or self.statistics.shape != (width, outputs)
+            or classes not in (0, max(2, outputs))
+            or [tensor.shape for tensor in vars(sample).values()] != shapes
+            or not all(tensor.isfinite().all() for tensor in tensors)
+            or ((sample.labels < 0) | (sample.labels >= len(sample.totals)) | (sample.weights < 0)).any()
+        ):
+            raise ValueError("The statistics disagree with each other, or are not those of this head.")
 
-def features(layer: FeatureMap, x: Tensor, dtype: torch.dtype) -> Tensor:
-    """``layer``'s outputs for a fit, which must be finite."""
+
+def with_matrix(batch: Rows, outputs: int) -> Rows:
+    """``batch`` with any class indices as the indicators that the outputs are fitted to."""
+    return batch if batch.targets.ndim == 2 else replace(batch, targets=indicators(batch.targets, outputs))
+
+
+def _features(layer: FeatureMap, x: Tensor, dtype: torch.dtype) -> Tensor:
     outputs = layer(x.to(dtype))
     check_finite("The hidden layer's output", outputs.values() if is_sparse(outputs) else outputs)
     return outputs
-
-
-def unless_ones(weights: Tensor) -> Tensor | None:
-    """None where all are 1, which spares the solvers a pass over the rows."""
-    return None if (weights == 1).all() else weights
-
-
-Holder = TypeVar("Holder", Batch, HeldOutSample, RowStream)
-
-
-def _moved(holder: Holder, device: torch.device | str) -> Holder:
-    tensors: dict[str, Any] = {k: v.to(device) for k, v in vars(holder).items() if isinstance(v, Tensor)}
-    return replace(holder, **tensors)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -14,20 +15,21 @@ from torchfb._support.checks import (
     check_count,
     check_range,
     check_row_weights,
-    check_stopping,
 )
-from torchfb._support.distributed import ProcessGroup, gather, total
+from torchfb._support.distributed import ProcessGroup, gather, together, total
 from torchfb._support.precision import check_float64, full_precision
 from torchfb.linear import SVMResult
 from torchfb.linear._internal import (
     FOLDS,
+    Rows,
+    Settings,
     check_svm_size,
     fold_of,
+    held_out_outputs,
     is_sparse,
     mescom_svm,
     newton_svm,
     row_keys,
-    take_rows,
 )
 from torchfb.nn._calibration import calibrate as fit_calibration
 from torchfb.nn._readout import Readout
@@ -38,7 +40,6 @@ from torchfb.nn._targets import (
     class_indices,
     class_totals,
     indicators,
-    weigh_classes,
 )
 from torchfb.result import Callback
 
@@ -82,7 +83,7 @@ class LinearSVM(Readout):
     @torch.no_grad()
     def predict_proba(self, x: Tensor) -> Tensor:
         """Class probabilities, after a fit with ``calibrate=True``."""
-        return self._probabilities(x, "This SVM has no probabilities; fit it with calibrate=True.")
+        return self._probabilities(self._finite_outputs(x), "fit it with calibrate=True")
 
     @torch.no_grad()
     def fit(
@@ -128,52 +129,49 @@ class LinearSVM(Readout):
         if method == "mescom" and process_group is not None:
             raise ValueError("MESCoM visits the rows in turn, so it runs in one process; use method='auto'.")
         tol = (1e-6 if method == "auto" else 1e-4) if tol is None else tol
-        check_stopping(tol, max_iter)
-        device, intercept = self.weight.device, self.bias is not None
-        check_float64(self.weight.device)
-        x = self._rows(x)
-        if method == "auto" and not is_sparse(x):
-            check_svm_size(len(x), self.in_features, len(self.weight), device)
-        x, y = self._training_rows(x), as_real_tensor("y", y, device)
-        x = x if x.dtype in (torch.float32, torch.float64) else x.float()
-        signed = self.classes == 2 and any(gather(bool((y < 0).any()), process_group))
-        if signed and (y.abs() != 1).any():
-            raise ValueError("y mixes negative labels with others; use either 0/1 or −1/+1.")
-        labels = class_indices(y > 0 if signed else y, len(x), self.classes)
-        weights = check_row_weights(sample_weight, len(x), device)
+        settings, group = Settings(tol=tol, max_iter=max_iter, callback=callback), process_group
+        check_float64(device := self.weight.device)
+        with together(group):
+            x = self._rows(x)
+            if method == "auto" and not is_sparse(x):
+                check_svm_size(len(x), self.in_features, len(self.weight), device)
+            x, y = self._training_rows(x), as_real_tensor("y", y, device)
+            x = x if x.dtype in (torch.float32, torch.float64) else x.float()
+            weights = check_row_weights(sample_weight, len(x), device)
+        weights = torch.ones(len(x), dtype=torch.float64, device=device) if weights is None else weights
+        signed = self.classes == 2 and any(gather(bool((y < 0).any()), group))
+        with together(group):
+            if signed and (y.abs() != 1).any():
+                raise ValueError("y mixes negative labels with others; use either 0/1 or −1/+1.")
+            labels = class_indices(y > 0 if signed else y, len(x), self.classes)
         if signed and isinstance(class_weight, Mapping):
             class_weight = {max(label, 0): weight for label, weight in class_weight.items()}
-        factors = class_factors(class_weight, labels, weights, self.classes, process_group)
-        fit_weights = weigh_classes(weights, factors, labels)
-        check_two_classes(total(class_totals(labels, fit_weights, self.classes), process_group))
-        signs = 2 * indicators(labels, len(self.weight)).T.double().contiguous() - 1
-        costs = self.C * (torch.ones_like(signs[0]) if fit_weights is None else fit_weights)
+        costs = self.C * weights
+        if class_weight is not None:
+            costs = costs * class_factors(class_weight, labels, weights, self.classes, group)[labels]
+        check_two_classes(total(class_totals(labels, costs, self.classes), group))
+        rows = Rows(x, 2 * indicators(labels, len(self.weight)).double() - 1, costs)
 
-        def solve(costs: Tensor, callback: Callback | None) -> SVMResult:
-            kept = costs.nonzero()[:, 0]
-            rows = (
-                (x, signs, costs)
-                if len(kept) == len(x)
-                else (take_rows(x, kept), signs[:, kept], costs[kept])
-            )
-            problem = (*rows, intercept, tol, max_iter, callback)
+        def solve(rows: Rows, settings: Settings) -> SVMResult:
             if method == "mescom":
-                return mescom_svm(*problem, seed, options)
-            return newton_svm(*problem, self.weight.dtype, process_group)
+                return mescom_svm(rows.without_zero_weights(), self.bias is not None, settings, seed, options)
+            return newton_svm(
+                rows.without_zero_weights(), self.bias is not None, settings, self.weight.dtype, group
+            )
+
+        def without(fold: int) -> tuple[Tensor, Tensor]:
+            found = solve(rows.where(folds != fold), replace(settings, callback=None))
+            return found.x.T, found.intercept
 
         with full_precision(device):
-            result, calibration = solve(costs, callback), None
+            result, calibration = solve(rows, settings), None
             if calibrate:
-                folds, outputs = fold_of(row_keys(x, seed, groups, complete=True)), torch.zeros_like(signs.T)
-                for fold in range(FOLDS):
-                    others = costs * (folds != fold)
-                    if total(others.sum(), process_group) > 0:
-                        fit, held_out = solve(others, None), (folds == fold).nonzero()[:, 0]
-                        outputs[held_out] = linear(take_rows(x, held_out), fit.x.to(x.dtype)).double()
-                        outputs[held_out] += fit.intercept
-                calibration = _calibrate(self._class_scores(outputs), labels, weights, process_group)
-        self._commit(result.x, result.intercept, calibration)
-        self._signed = signed
+                folds = fold_of(row_keys(x, seed, groups, complete=True))
+                usable = [fold for fold in range(FOLDS) if total(costs @ (folds != fold).double(), group) > 0]
+                scores = self._class_scores(held_out_outputs(x, folds, usable, len(self.weight), without))
+                pooled = zip(*gather([part.cpu() for part in (scores, labels, weights)], group), strict=True)
+                calibration = fit_calibration(*(torch.cat(parts) for parts in pooled))
+        self._commit(result.x, result.intercept, calibration, lambda: setattr(self, "_signed", signed))
         return result
 
     def extra_repr(self) -> str:
@@ -190,10 +188,3 @@ class LinearSVM(Readout):
 
     def _class_scores(self, outputs: Tensor) -> Tensor:
         return torch.cat([-outputs, outputs], dim=-1) if outputs.shape[-1] == 1 else outputs
-
-
-def _calibrate(scores: Tensor, labels: Tensor, weights: Tensor | None, group: ProcessGroup) -> Tensor:
-    """The calibration for all ranks' held-out scores."""
-    own = (scores, labels, torch.ones_like(scores[:, 0]) if weights is None else weights)
-    pooled = zip(*gather([part.cpu() for part in own], group), strict=True)
-    return fit_calibration(*(torch.cat(parts) for parts in pooled))

@@ -1,4 +1,4 @@
-"""Checking labels and targets, and turning class weights into row weights."""
+"""Telling what ``y`` holds and which loss suits it, checking it, and weighing its classes."""
 
 from __future__ import annotations
 
@@ -8,10 +8,37 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchfb import losses
 from torchfb._support.checks import as_real_tensor, check_finite
 from torchfb._support.distributed import ProcessGroup, total
 
 ClassWeight = Literal["balanced"] | Mapping[int, float] | Sequence[float] | Tensor | None
+Task = Literal["classification", "regression"] | None
+Kind = Literal["classes", "labels", "numbers"]
+"""What ``y`` holds: one class index for each row, a yes or no for each output, or numbers."""
+
+_AUTOMATIC = {"classes": losses.Softmax(), "labels": losses.Logistic(), "numbers": losses.Squared()}
+
+
+def kind_of(y: Tensor, loss: str | losses.Loss, task: Task) -> Kind:
+    """What ``y`` holds, by the loss, the task, and its own shape and dtype."""
+    targets = "any" if loss == "auto" else losses.resolve(loss).targets
+    matrix = y.ndim == 2 and y.shape[1] > 1
+    if targets in ("classes", "labels"):
+        return "labels" if matrix and targets == "labels" else "classes"
+    if task == "regression" or not (task or (targets == "any" and not y.is_floating_point())):
+        return "numbers"
+    return "labels" if matrix and loss == "auto" else "classes"
+
+
+def loss_for(loss: str | losses.Loss, kind: Kind, outputs: int) -> losses.Loss:
+    """The loss, with ``"auto"`` decided. The softmax of two classes on one output is the logistic."""
+    chosen = _AUTOMATIC[kind] if loss == "auto" else losses.resolve(loss)
+    if chosen.targets != "classes" or outputs > 1:
+        return chosen
+    if type(chosen) is not losses.Softmax:
+        raise ValueError(f"{type(chosen).__name__} needs an output for each class; give out_features=2.")
+    return _AUTOMATIC["labels"]
 
 
 def class_indices(y: Tensor, rows: int, classes: int) -> Tensor:
@@ -75,10 +102,8 @@ def class_factors(
     weights: Tensor | None,
     classes: int,
     group: ProcessGroup = None,
-) -> Tensor | None:
+) -> Tensor:
     """The factor on each class's rows. ``"balanced"`` gives every class the same total weight."""
-    if class_weight is None:
-        return None
     if isinstance(class_weight, str):
         if class_weight != "balanced":
             raise ValueError(
@@ -97,10 +122,3 @@ def class_factors(
     if factors.shape != (classes,) or (factors < 0).any():
         raise ValueError(f"class_weight must hold {classes} numbers of at least 0, one for each class.")
     return factors
-
-
-def weigh_classes(weights: Tensor | None, factors: Tensor | None, labels: Tensor) -> Tensor | None:
-    """Row weights times their classes' factors."""
-    if factors is None:
-        return weights
-    return factors[labels] if weights is None else weights * factors[labels]

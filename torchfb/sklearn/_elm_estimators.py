@@ -13,6 +13,7 @@ from torchfb.linear._internal import MAX_ITER, Strength
 from torchfb.methods import Method
 from torchfb.nn import Standardize
 from torchfb.nn._internal import Activation, class_scores, table_head
+from torchfb.prox import Penalty
 from torchfb.sklearn._estimator import Classifier, Estimator, array
 from torchfb.sklearn._explaining import IntervalRegressor, shares, squared_slopes, variances
 
@@ -33,6 +34,7 @@ class _ELM(Estimator):
         activation: str | Activation = "auto",
         direct: float | Auto = "auto",
         init: str = "auto",
+        penalty: Penalty | None = None,
         standardize: bool = True,
         method: str | Method = "auto",
         tol: float = 1e-6,
@@ -43,7 +45,7 @@ class _ELM(Estimator):
         self.hidden_features, self.lam, self.l2 = hidden_features, lam, l2
         self.activation, self.direct, self.init, self.standardize = activation, direct, init, standardize
         self.method, self.tol, self.max_iter = method, tol, max_iter
-        self.random_state, self.device = random_state, device
+        self.penalty, self.random_state, self.device = penalty, random_state, device
 
     @property
     def coef_(self) -> np.ndarray:
@@ -75,7 +77,8 @@ class _ELM(Estimator):
         x = self.scaler_(x)
         given = {name: getattr(self, name) for name in _LEFT_TO_THE_TABLE if getattr(self, name) != "auto"}
         counted = x if weights is None else x[weights > 0]
-        head = table_head(counted, outputs, seed=self._seed(), lam=self.lam, method=self.method, **given)
+        given |= {"lam": self.lam, "method": self.method, "penalty": self.penalty}
+        head = table_head(counted, outputs, seed=self._seed(), **given)
         self.head_ = head.to(x)
         self.result_ = head.fit(x, y, weights, tol=self.tol, max_iter=self.max_iter, **options)
         self.n_iter_ = max(1, self.result_.iterations)
@@ -118,6 +121,7 @@ class ELMClassifier(_ELM, Classifier):
         activation: str | Activation = "auto",
         direct: float | Auto = "auto",
         init: str = "auto",
+        penalty: Penalty | None = None,
         standardize: bool = True,
         class_weight: Any = None,
         method: str | Method = "auto",
@@ -126,7 +130,9 @@ class ELMClassifier(_ELM, Classifier):
         random_state: Any = 0,
         device: str = "cpu",
     ) -> None:
-        super().__init__(hidden_features, lam=lam, l2=l2, activation=activation, direct=direct, init=init)
+        super().__init__(
+            hidden_features, lam=lam, l2=l2, activation=activation, direct=direct, init=init, penalty=penalty
+        )
         self.standardize, self.class_weight, self.method = standardize, class_weight, method
         self.tol, self.max_iter, self.random_state, self.device = tol, max_iter, random_state, device
 
@@ -135,8 +141,8 @@ class ELMClassifier(_ELM, Classifier):
         with self._all_or_nothing():
             x, indices, class_weight = self._encode(X, y)
             self._fit(x, indices, self._outputs, sample_weight, class_weight=class_weight)
-        self._most_probable = class_weight is None
-        self.head_.reset()
+            self._most_probable = class_weight is None
+            self.head_.reset()
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -162,19 +168,19 @@ class ELMClassifier(_ELM, Classifier):
 class ELMRegressor(_ELM, IntervalRegressor):
     """:class:`ELMClassifier`'s model for one or more numeric targets, with its arguments and attributes."""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> ELMRegressor:
-        """Fit to rows ``X`` and targets ``y``."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> ELMRegressor:
+        """Fit to rows ``X`` and targets ``y``, of which ``offset`` is a known term."""
         with self._all_or_nothing():
-            self._fit(*self._encode(X, y), sample_weight)
+            self._fit(*self._encode(X, y), sample_weight, offset=self._offset(offset))
             residuals, weights = self.head_._held_out_residuals()
-        self._residuals = array(residuals), array(weights)
-        self.head_.reset()
+            self._residuals = array(residuals), array(weights)
+            self.head_.reset()
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The predicted targets, shaped as they were in ``fit``."""
         x = self._rows(X)
-        return array(self.head_.predict(self.scaler_(x)))
+        return array(self.head_.predict(self.scaler_(x), offset=self._offset(offset)))
 
     def _scaled_linear(self) -> tuple[Tensor, Tensor]:
         weight, bias = self.head_.weight, self.head_.bias

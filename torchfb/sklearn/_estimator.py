@@ -63,6 +63,11 @@ class Estimator(BaseEstimator):
             check_array(sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
         )
 
+    def _offset(self, offset: Any) -> Tensor | None:
+        if offset is None:
+            return None
+        return self._tensor(check_array(offset, ensure_2d=False, dtype=np.float64, input_name="offset"))
+
     def _seed(self) -> int:
         if isinstance(self.random_state, int | np.integer):
             return int(self.random_state)

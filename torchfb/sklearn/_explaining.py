@@ -42,10 +42,10 @@ class IntervalRegressor(Regressor):
 
     _residuals: tuple[np.ndarray, np.ndarray] | None = None
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         raise NotImplementedError
 
-    def predict_interval(self, X: Any, level: float = 0.9) -> np.ndarray:
+    def predict_interval(self, X: Any, level: float = 0.9, offset: Any = None) -> np.ndarray:
         """Bounds between which a share ``level`` of the true targets should lie.
 
         They are the prediction plus quantiles of held-out residuals, so every row's are equally wide.
@@ -56,7 +56,7 @@ class IntervalRegressor(Regressor):
         Raises:
             ValueError: If the training rows were too few for this level.
         """
-        predictions, tail = self.predict(X), (1 - check_range("level", level, high=1)) / 2
+        predictions, tail = self.predict(X, offset), (1 - check_range("level", level, high=1)) / 2
         if self._residuals is None:
             raise ValueError("This model has no held-out residuals; fit it again, to several distinct rows.")
         residuals, weights = self._residuals

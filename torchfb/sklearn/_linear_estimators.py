@@ -2,28 +2,35 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from torch import Tensor
 
 from torchfb.linear._internal import MAX_ITER, Strength
-from torchfb.losses import Loss
+from torchfb.losses import Loss, resolve
 from torchfb.nn import LinearHead
+from torchfb.prox import Penalty
 from torchfb.sklearn._estimator import Classifier, Estimator, Regressor, array
 from torchfb.sklearn._explaining import shares, variances
+
+Auto = Literal["auto"]
+
+_HEAD_SETTINGS = ("loss", "penalty", "lam", "l2", "max_inputs", "one_standard_error")
 
 
 class _Linear(Estimator):
     """The parameters and the fit that the two linear models share."""
 
     _takes_sparse = True
+    loss: str | Loss
 
     def __init__(
         self,
         *,
-        lam: Strength = 0.0,
-        l2: Strength = "cv",
+        penalty: Penalty | None = None,
+        lam: Strength | Auto = "auto",
+        l2: Strength | Auto = "auto",
         max_inputs: int | None = None,
         one_standard_error: bool = False,
         fit_intercept: bool = True,
@@ -34,16 +41,18 @@ class _Linear(Estimator):
     ) -> None:
         self.lam, self.l2, self.max_inputs, self.one_standard_error = lam, l2, max_inputs, one_standard_error
         self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
-        self.random_state, self.device = random_state, device
+        self.penalty, self.random_state, self.device = penalty, random_state, device
 
     def _fit(
-        self, x: Tensor, y: Tensor, outputs: int, sample_weight: Any, loss: str | Loss, **options: Any
+        self, x: Tensor, y: Tensor, outputs: int, sample_weight: Any, offset: Any, **options: Any
     ) -> None:
         weights = self._weights(sample_weight)
-        settings = {name: getattr(self, name) for name in ("lam", "l2", "max_inputs", "one_standard_error")}
-        head = LinearHead(x.shape[1], outputs, loss, bias=self.fit_intercept, seed=self._seed(), **settings)
+        settings = {name: getattr(self, name) for name in _HEAD_SETTINGS}
+        head = LinearHead(x.shape[1], outputs, bias=self.fit_intercept, seed=self._seed(), **settings)
         head.to(x.device, x.dtype)
-        self.result_ = head.fit(x, y, weights, tol=self.tol, max_iter=self.max_iter, **options)
+        self.result_ = head.fit(
+            x, y, weights, offset=self._offset(offset), tol=self.tol, max_iter=self.max_iter, **options
+        )
         head.reset()
         self.head_, self.n_iter_ = head, max(1, self.result_.iterations)
         self.coef_ = array(head.weight.clone())
@@ -57,6 +66,7 @@ class LinearClassifier(_Linear, Classifier):
     Like scikit-learn's linear models, it does not scale its inputs.
 
     Args:
+        loss: ``"auto"``, or a :class:`~torchfb.losses.Loss` whose ``targets`` are labels or classes.
         fit_intercept: Whether to fit an intercept.
         class_weight: ``"balanced"``, or a dict from label to weight.
         random_state: Seeds the folds.
@@ -75,35 +85,49 @@ class LinearClassifier(_Linear, Classifier):
     def __init__(
         self,
         *,
-        lam: Strength = 0.0,
-        l2: Strength = "cv",
+        penalty: Penalty | None = None,
+        lam: Strength | Auto = "auto",
+        l2: Strength | Auto = "auto",
         max_inputs: int | None = None,
         one_standard_error: bool = False,
         fit_intercept: bool = True,
+        loss: str | Loss = "auto",
         class_weight: Any = None,
         tol: float = 1e-6,
         max_iter: int = MAX_ITER,
         random_state: Any = 0,
         device: str = "cpu",
     ) -> None:
-        super().__init__(lam=lam, l2=l2, max_inputs=max_inputs, one_standard_error=one_standard_error)
-        self.fit_intercept, self.class_weight = fit_intercept, class_weight
+        super().__init__(
+            penalty=penalty, lam=lam, l2=l2, max_inputs=max_inputs, one_standard_error=one_standard_error
+        )
+        self.fit_intercept, self.loss, self.class_weight = fit_intercept, loss, class_weight
         self.tol, self.max_iter, self.random_state, self.device = tol, max_iter, random_state, device
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LinearClassifier:
-        """Fit to rows ``X`` and labels ``y``."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> LinearClassifier:
+        """Fit to rows ``X`` and labels ``y``. ``offset`` is a known term of the logits."""
+        if self.loss != "auto" and resolve(self.loss).targets not in ("labels", "classes"):
+            raise ValueError(f"{self.loss!r} is not a loss of labels or classes; use LinearRegressor for it.")
         with self._all_or_nothing():
             x, indices, class_weight = self._encode(X, y)
-            self._fit(x, indices, self._outputs, sample_weight, "auto", class_weight=class_weight)
+            self._fit(x, indices, self._outputs, sample_weight, offset, class_weight=class_weight)
         return self
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The logit of each class; with two classes, that of the second."""
+        x = self._rows(X)
+        scores = array(self.head_(x, self._offset(offset)))
+        return scores[:, 0] if len(self.classes_) == 2 else scores
+
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The class with the highest logit."""
+        x = self._rows(X)
+        return self.classes_[array(self.head_.predict(x, offset=self._offset(offset)))]
+
+    def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """Probabilities, in the order of ``classes_``."""
         x = self._rows(X)
-        return array(self.head_.predict_proba(x))
-
-    def _scores(self, x: Tensor) -> Tensor:
-        return self.head_(x)
+        return array(self.head_.predict_proba(x, offset=self._offset(offset)))
 
 
 class LinearRegressor(_Linear, Regressor):
@@ -117,8 +141,9 @@ class LinearRegressor(_Linear, Regressor):
         self,
         loss: str | Loss = "squared",
         *,
-        lam: Strength = 0.0,
-        l2: Strength = "cv",
+        penalty: Penalty | None = None,
+        lam: Strength | Auto = "auto",
+        l2: Strength | Auto = "auto",
         max_inputs: int | None = None,
         one_standard_error: bool = False,
         fit_intercept: bool = True,
@@ -127,20 +152,22 @@ class LinearRegressor(_Linear, Regressor):
         random_state: Any = 0,
         device: str = "cpu",
     ) -> None:
-        super().__init__(lam=lam, l2=l2, max_inputs=max_inputs, one_standard_error=one_standard_error)
+        super().__init__(
+            penalty=penalty, lam=lam, l2=l2, max_inputs=max_inputs, one_standard_error=one_standard_error
+        )
         self.loss, self.fit_intercept = loss, fit_intercept
         self.tol, self.max_iter, self.random_state, self.device = tol, max_iter, random_state, device
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LinearRegressor:
-        """Fit to rows ``X`` and targets ``y``."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> LinearRegressor:
+        """Fit to rows ``X`` and targets ``y``. ``offset`` is a known term of the linear predictor."""
         with self._all_or_nothing():
             x, targets, outputs = self._encode(X, y)
-            self._fit(x, targets, outputs, sample_weight, self.loss)
+            self._fit(x, targets, outputs, sample_weight, offset)
         if targets.ndim == 1:
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The predicted targets, shaped as they were in ``fit``. For the Poisson loss they are means."""
         x = self._rows(X)
-        return array(self.head_.predict(x))
+        return array(self.head_.predict(x, offset=self._offset(offset)))

@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+import inspect
+import operator
 from collections import OrderedDict
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import nn
 
-from torchfb import losses
+from torchfb import losses, prox
+from torchfb._support.checks import warn
 from torchfb.methods import NAMES, Method, resolve
 from torchfb.nn import ELMHead, LinearHead, LinearSVM, Standardize
+from torchfb.prox._internal import terms_of
+from torchfb.result import TorchfbWarning
 
 _CLASSES = {f"torchfb.{kind.__name__}": kind for kind in (ELMHead, LinearHead, LinearSVM, Standardize)}
+_PENALTIES = {
+    name: getattr(prox, name) for name in prox.__all__ if name not in ("Orthogonal", "Penalty", "Constraint")
+}
 _SEQUENTIAL = "torch.nn.Sequential"
 
 
@@ -45,6 +54,8 @@ def describe(module: Any) -> dict[str, Any]:
                 "state_dict(), and load that into a head built with the same loss."
             )
         arguments["loss"] = {"name": loss.name, **vars(loss)}
+    if arguments.get("penalty") is not None:
+        arguments["penalty"] = _describe_penalty(arguments["penalty"])
     if "method" in arguments:
         arguments["method"] = method_name(arguments["method"]) or "auto"
     return {"class_path": f"torchfb.{type(module).__name__}", "init_args": arguments}
@@ -58,6 +69,9 @@ def build(blueprint: Mapping[str, Any], device: str = "cpu") -> nn.Module:
     if isinstance(arguments.get("loss"), Mapping):
         settings = dict(arguments["loss"])
         arguments["loss"] = type(losses.resolve(settings.pop("name")))(**settings)
+    if (terms := arguments.get("penalty")) is not None:
+        built = (_PENALTIES[term["name"]](**term["init_args"]) for term in terms)
+        arguments["penalty"] = reduce(operator.add, built, prox.Zero())
     with torch.random.fork_rng(devices=[]), torch.device(device):
         return _CLASSES[blueprint["class_path"]](**arguments)
 
@@ -65,3 +79,22 @@ def build(blueprint: Mapping[str, Any], device: str = "cpu") -> nn.Module:
 def method_name(method: str | Method) -> str | None:
     """The name that stands for ``method``; None for a user's class, or for settings other than defaults."""
     return next((name for name in NAMES if resolve(name) == resolve(method)), None)
+
+
+def _describe_penalty(penalty: prox.Penalty) -> list[dict[str, Any]] | None:
+    """Its terms. One that holds code is left out with a warning, since it changes no output."""
+    terms = list(terms_of(penalty))
+    terms += [box for term in terms if (box := vars(term).get("_box"))]  # that of a capped simplex
+    if not all(type(term) in _PENALTIES.values() for term in terms):
+        warn(
+            "A model file holds no code, so it cannot hold a penalty of your own. The loaded head will predict "
+            "the same, but set its penalty again before you refit it.",
+            TorchfbWarning,
+        )
+        return None
+
+    def arguments(term: prox.Penalty) -> dict[str, Any]:
+        given = {name: getattr(term, name) for name in inspect.signature(type(term)).parameters}
+        return {name: value.tolist() if torch.is_tensor(value) else value for name, value in given.items()}
+
+    return [{"name": type(term).__name__, "init_args": arguments(term)} for term in terms]

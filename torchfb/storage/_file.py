@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchfb._compat import FORMAT_VERSION, upgraded
 from torchfb._support.checks import warn
 from torchfb._tabular import TableModel
-from torchfb.nn._internal import BaseHead
+from torchfb.nn._internal import Head
 from torchfb.result import TorchfbWarning
 from torchfb.storage._blueprint import build, describe, method_name
 from torchfb.storage._writing import write_atomically
@@ -102,9 +102,9 @@ def _assemble(blueprint: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
     return module
 
 
-def _heads(module: nn.Module) -> dict[str, BaseHead]:
+def _heads(module: nn.Module) -> dict[str, Head]:
     """Each head, by the prefix of its statistics."""
-    return {f"{_STATISTICS}{name}/": m for name, m in module.named_modules() if isinstance(m, BaseHead)}
+    return {f"{_STATISTICS}{name}/": m for name, m in module.named_modules() if isinstance(m, Head)}
 
 
 def _read(path: str | Path) -> tuple[dict[str, str], dict[str, Tensor]]:

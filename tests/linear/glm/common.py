@@ -4,7 +4,8 @@ import cvxpy as cp
 import numpy as np
 import torch
 
-from torchfb import prox
+from torchfb import losses, prox
+from torchfb.linear._internal import FOLDS, KEY_BITS, Model, Rows, Settings, as_rows, fit
 
 LOSSES = ("squared", "huber", "logistic", "softmax", "poisson")
 
@@ -86,3 +87,12 @@ class Reference:
         self.w.value = x.double().numpy().reshape(self.w.shape)
         self.b.value = intercept.double().numpy().reshape(self.b.shape)
         return float(self.objective.value)
+
+
+def fit_in_folds(
+    x, y, folds, weights=None, loss="softmax", classes=3, lam=0.0, l2="cv", group=None, **options
+):
+    """A head's fit, but with these folds."""
+    loss, keys = losses.resolve(loss), (folds * 2**KEY_BITS + 2 ** (KEY_BITS - 1)) // FOLDS
+    rows = Rows(as_rows("x", x), loss.encode(y, classes), weights, keys=keys).without_zero_weights()
+    return fit(Model(loss, group=group), rows, lam, l2, Settings(), torch.float64, **options).result

@@ -4,10 +4,10 @@ import torch
 import torch.distributed as dist
 from torch.testing import assert_close
 
+from tests.linear.glm.common import fit_in_folds
 from tests.ranks import in_two_processes
 from torchfb import prox
 from torchfb.linear import glm, glm_path
-from torchfb.linear._internal import Settings, fit_glm
 
 
 def fits(rows, group=None, device="cpu", sparse=False):
@@ -18,12 +18,11 @@ def fits(rows, group=None, device="cpu", sparse=False):
     x, y, folds = (part[rows].to(device) for part in (x[order], y, torch.arange(90) % 2))
     x = x.to_sparse() if sparse else x
     shared = {"process_group": group, "tol": 1e-7}
-    head = {"loss": "softmax", "classes": 3, "lam": 0.0, "l2": "cv", "intercept": True, "dtype": x.dtype}
     results = [
         glm(x, y, "softmax", prox.GroupL2(2.0), sample_weight=1 + folds, **shared),
         glm(x, y, "poisson", prox.Box(-0.3, 0.3), **shared),
         glm_path(x, y == 0, "logistic", lams=2, **shared),
-        fit_glm(x, y, None, folds=folds, settings=Settings(), max_inputs=4, process_group=group, **head),
+        fit_in_folds(x, y, folds, max_inputs=4, group=group),
     ]
     assert all(result.x.device == result.intercept.device == x.device for result in results)
     return [result.x.cpu() for result in results]

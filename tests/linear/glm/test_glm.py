@@ -8,8 +8,7 @@ from torch.testing import assert_close
 
 from tests.linear.glm.common import Reference, problem
 from torchfb import ConvergenceWarning, losses, prox
-from torchfb.linear import glm, lasso
-from torchfb.linear._glm import _run
+from torchfb.linear import _cost_model, glm, lasso
 
 
 def close(found, expected, within=1e-4):
@@ -19,7 +18,7 @@ def close(found, expected, within=1e-4):
 @pytest.fixture(params=["newton", "engine"])
 def route(request, monkeypatch):
     if request.param == "engine":
-        monkeypatch.setattr(_run, "newton_pays", lambda *_: False)
+        monkeypatch.setattr(_cost_model, "newton_pays", lambda *_: False)
 
 
 def test_the_softmax_with_a_ridge_is_scikit_learns(route):
@@ -139,14 +138,14 @@ def test_a_column_that_separates_only_some_rows_gets_the_warning_too(loss):
     ],
     ids=["nuclear", "box", "groups of outputs"],
 )
-def test_any_other_penalty_reaches_the_optimum_without_a_gap(penalty, written, constraints):
+def test_other_penalties_reach_the_optimum(penalty, written, constraints):
     x, y = problem("logistic")
     result, reference = (
         glm(x, y, "logistic", penalty),
         Reference("logistic", x, y, written, constraints=constraints),
     )
     assert result.converged
-    assert result.gap is None
+    assert result.gap <= 1e-6
     assert result.objective == pytest.approx(reference.optimum, rel=1e-7)
     close(result.x, reference.x, 1e-3)
 

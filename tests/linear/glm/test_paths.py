@@ -5,10 +5,10 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from torch.testing import assert_close
 
-from tests.linear.glm.common import penalties, problem
+from tests.linear.glm.common import fit_in_folds, penalties, problem
 from torchfb import DataWarning, prox
 from torchfb.linear import glm, glm_path
-from torchfb.linear._internal import FOLDS, Settings, fit_glm
+from torchfb.linear._internal import FOLDS
 
 
 @pytest.mark.parametrize("kind", ["l1", "weighted", "elastic", "groups", "sparse groups", "nuclear"])
@@ -19,7 +19,7 @@ def test_a_path_starts_where_the_first_penalised_coefficient_is_about_to_enter(k
     penalised = path.x[:, [1, 2, 4, 5]] if kind == "weighted" else path.x
     assert penalised[0].abs().max() < 1e-7
     assert penalised[1].abs().max() > 1e-4
-    assert (path.gaps is None) == (kind == "nuclear")
+    assert path.gaps.max() <= 1e-9
 
 
 @pytest.mark.parametrize("kind", [prox.GroupL2, prox.L1, prox.SquaredL2, prox.Nuclear])
@@ -46,10 +46,10 @@ def test_a_path_without_a_natural_start_asks_for_lams(penalty):
         glm_path(*problem("squared"), penalty=penalty)
 
 
-def fit(x, y, weights=None, **options):
-    folds = torch.arange(x.shape[0]) % FOLDS
-    defaults = {"loss": "softmax", "classes": 3, "lam": 0.0, "l2": "cv", "intercept": True, "folds": folds}
-    return fit_glm(x, y, weights, settings=Settings(), dtype=torch.float64, **defaults | options)
+def fit(x, y, weights=None, folds=None, **options):
+    return fit_in_folds(
+        x, y, torch.arange(x.shape[0]) % FOLDS if folds is None else folds, weights, **options
+    )
 
 
 def test_the_scores_are_scikit_learns_held_out_log_losses():

@@ -1,0 +1,146 @@
+"""The duality gap of any convex loss with any convex penalty.
+
+With R = ∂ℓ/∂z at any predictor and G = Aᵀ·R, a lower bound on the optimum is −Σ ℓ*(s·R) − g*(−s·G), for a
+factor s ≤ 1 that makes the last term finite. That needs the gradient to be zero in whatever is not penalised,
+so the intercepts and such entries are first moved to their optimum by Newton's method.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfb.linear._driver import Check, Settings
+from torchfb.linear._objective import Point, TotalLoss
+from torchfb.linear._penalty_term import PenaltyTerm
+from torchfb.linear._steps._proximal_newton import ProximalNewton
+from torchfb.prox import Zero
+
+_MARGIN = 0.8  # of tol, so that rounding the answer to float32 does not tip it over
+_UNPENALISED_MARGIN = 1e-4  # their share of the estimate ignores correlations, and a proof is dear
+_AIM, _LEAST_SHARE = 0.3, 0.03  # after a failed proof: the share of tol to aim at, and of the estimate
+_STATIONARY = 1e-14  # of the loss: a Newton step that promises less leaves only round-off in the gradient
+_MOST_STEPS = 100  # towards an optimum at infinity each step gains a factor of e at best
+_LONG_MOVE = 0.01  # a step of the predictor this long that promises nothing is on its way to infinity
+
+
+class DualityGap:
+    """Estimates one solve's gap cheaply at every iteration, and proves it once the estimate is small.
+
+    A ranking solve trusts its estimate, relative to the objective and not to the null ``deviance``.
+
+    Attributes:
+        target: The relative estimate at which a proof is worth trying.
+        bound: The best lower bound on the optimum.
+        diverges: Whether unpenalised coefficients seem to have their optimum at infinity.
+    """
+
+    def __init__(self, smooth: TotalLoss, penalty: PenaltyTerm, deviance: float, settings: Settings) -> None:
+        self._smooth, self._penalty, self._deviance, self._settings = smooth, penalty, deviance, settings
+        simple = settings.ranking or penalty.unpenalised is None
+        self.target = settings.tol * (_MARGIN if simple else _UNPENALISED_MARGIN)
+        self.bound = self._floor = smooth.floor + penalty.minimum
+        self.diverges = False
+
+    def estimate(
+        self, penalty: PenaltyTerm, squares: Tensor, loss: float, w: Tensor, gradient: Tensor, on_b: Tensor
+    ) -> Check:
+        """Guess the gap from the gradients in w and b, on columns with these squared norms."""
+        smooth = self._smooth
+        slopes = on_b.dot(on_b) / smooth.matrix.weight
+        if (free := penalty.free(w, gradient)) is not None:
+            slopes += (gradient.square() / squares[:, None]).where(free & (squares[:, None] > 0), 0).sum()
+            gradient = gradient.masked_fill(free, 0)
+        excess = max(0.0, loss - smooth.floor)
+        value, s, conjugate = penalty.dual_terms(w, gradient, excess)
+        # The terms for the loss are exact for a parabola.
+        gap = max(0.0, value + conjugate) + (1 - s) ** 2 * excess + float(slopes) / smooth.typical_curvature
+        most = loss + value - self._floor
+        gap, unit = min(most, gap), most if self._settings.ranking else self._deviance
+        return Check(loss + value, gap, unit, gap <= self.target * unit)
+
+    def check(self, point: Point) -> tuple[Point, Check]:
+        """Whether ``point`` meets the tolerance. A proof may improve the point on its way."""
+        gradients = point.gradient, point.intercept_gradient
+        guess = self.estimate(
+            self._penalty, self._smooth.squared_norms, float(point.value), point.w, *gradients
+        )
+        if self._settings.ranking or not (guess.solved or self._is_saturated(float(guess.objective[0]))):
+            return point, guess
+        point, proof = self.prove(point)
+        wanted = max(_LEAST_SHARE, _AIM * self._settings.tol / (proof.error or 1.0))
+        self.target = min(self.target, guess.error * wanted)
+        return point, proof
+
+    def prove(self, point: Point) -> tuple[Point, Check]:
+        """The true gap, at ``point`` or at a better one."""
+        smooth, penalty = self._smooth, self._penalty
+        objective = float(point.value + penalty.value(point.w))
+        if self._is_saturated(objective):
+            self.diverges = penalty.unpenalised is not None and not smooth.has_constant_targets
+        elif found := self._with_free_entries_optimal(point):
+            optimal, gradient = found
+            _, s, conjugate = penalty.dual_terms(optimal.w, gradient, float(optimal.value) - smooth.floor)
+            r = s * optimal.residual  # summed in a form in which a large intercept does not cancel
+            dual = float(smooth.sum((r * optimal.z).sum(1) - smooth.loss.conjugate(r, smooth.y))) - conjugate
+            self.bound = max(self.bound, dual) if math.isfinite(dual) else self.bound
+            if penalty.unpenalised is None or not penalty.has_bounds:  # Newton's method ignored them
+                point, objective = optimal, float(optimal.value + penalty.value(optimal.w))
+        gap = abs(objective - self.bound)  # a bound above the objective is wrong by that much
+        return point, Check(
+            objective, gap, self._deviance, gap <= _MARGIN * self._settings.tol * self._deviance
+        )
+
+    def _is_saturated(self, objective: float) -> bool:
+        """Whether the floor is bound enough."""
+        return objective - self._floor <= _MARGIN * self._settings.tol * self._deviance
+
+    def _with_free_entries_optimal(self, point: Point) -> tuple[Point, Tensor] | None:
+        """That point, and its gradient without the round-off that is left in those entries."""
+        smooth, free = self._smooth, self._penalty.free(point.w, point.gradient)
+        if free is None:
+            found = optimise(point, self._deviance)
+            return found and (found[1], found[1].gradient)
+        while found := optimise(point, self._deviance, free & (smooth.squared_norms[:, None] > 0)):
+            before, point = found
+            now_free = self._penalty.free(point.w, point.gradient)  # others may have left their bound
+            if now_free is None or not (now_free & ~free).any():
+                move = point.z - before.z
+                move = move - move.mean(1, keepdim=True) if smooth.loss.ignores_shift else move
+                self.diverges = bool(smooth.sum((move.abs() > _LONG_MOVE).sum(1).double()) > 0)
+                return point, point.gradient.masked_fill(free & ~smooth.underflows[:, None], 0)
+            free = free | now_free
+        return None
+
+
+def optimise(point: Point, scale: float, mask: Tensor | None = None) -> tuple[Point, Point] | None:
+    """The last two of Newton's iterates for the loss alone, in the intercepts and the entries of ``mask``.
+
+    A gain is negligible beside the loss itself, or beside ``scale``. None if the method does not converge.
+    """
+    smooth, newton = point.smooth, ProximalNewton()
+    entries = (point.b[:0] if mask is None else mask.reshape(-1)).nonzero()[:, 0]
+    if not (len(entries) or smooth.intercept):
+        return point, point
+    nothing = PenaltyTerm(Zero(), 1.0, 0.0, point.w)
+    for _ in range(_MOST_STEPS):
+        before, point = point, newton.step(point, nothing, entries)
+        size = scale + abs(smooth.floor) + abs(newton.objective)
+        if abs(newton.promised) <= _STATIONARY * size < math.inf:
+            return before, point
+    return None
+
+
+def check_conjugate(point: Point) -> None:
+    """Refuse a loss whose value, gradient and conjugate disagree at ``point``: ℓ(z) + ℓ*(r) is ⟨r, z⟩."""
+    smooth, r = point.smooth, point.residual
+    loss, y = smooth.loss, smooth.y
+    terms = torch.stack([loss.value(point.z, y), loss.conjugate(r, y), -(r * point.z).sum(1)], 1)
+    error, size = smooth.sum(torch.stack([terms.sum(1).abs(), terms.abs().sum(1)], 1))
+    if error > 1e-6 * (size + smooth.matrix.weight):
+        raise ValueError(
+            f"{type(loss).__name__}'s conjugate does not match its value and gradient: at r = gradient(z, y), "
+            "value + conjugate must equal ⟨r, z⟩. Correct it, or remove it to fit without a duality gap."
+        )

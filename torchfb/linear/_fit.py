@@ -1,0 +1,231 @@
+"""A whole fit: the choice of solver, of inputs and of strengths, and then the certified solve."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfb._support.checks import as_real_tensor, check_finite
+from torchfb._support.distributed import ProcessGroup, total
+from torchfb._support.precision import full_precision
+from torchfb.linear._best_columns import best_columns
+from torchfb.linear._driver import Settings, conclude
+from torchfb.linear._folds import FOLDS, fold_of
+from torchfb.linear._glm_solver import GLMSolver
+from torchfb.linear._lasso_solver import LassoSolver
+from torchfb.linear._matrix import take_rows
+from torchfb.linear._objective import TotalLoss, check_size
+from torchfb.linear._quadratic import Quadratic
+from torchfb.linear._results import GLMResult, LassoResult
+from torchfb.linear._rows import Rows
+from torchfb.linear._selection import Choice, Strength, cross_validate
+from torchfb.linear._solver import Solver
+from torchfb.linear._statistics import FoldStatistics, Part, Statistics
+from torchfb.losses import Loss, Squared
+from torchfb.prox import L1, Constraint, Penalty
+from torchfb.prox._internal import on_rows, terms_of
+from torchfb.result import ConvergenceWarning, Status
+
+Data = FoldStatistics | Part
+"""Rows that weigh something, or their statistics. Cross-validation needs them in folds."""
+
+
+@dataclass(frozen=True)
+class Model:
+    """``Σ weight·loss(x·w + intercept + offset, y) + lam·penalty(w) + l2·‖w‖²``, for any rows and strengths.
+
+    Attributes:
+        penalty: None is the L1 norm.
+        group: Ranks that each hold some of the rows; None for statistics, which every rank holds whole.
+        flat: Whether there is one output, whose w the penalty sees as a vector.
+        columns: The columns to use; None for all.
+    """
+
+    loss: Loss = Squared()  # noqa: RUF009  # it is frozen
+    penalty: Penalty | None = None
+    intercept: bool = True
+    group: ProcessGroup = None
+    flat: bool = False
+    columns: Tensor | None = None
+
+    @staticmethod
+    def of(loss: Loss, penalty: Penalty | None, intercept: bool, group: ProcessGroup) -> Model:
+        """With the plain L1 norm as None, which has a faster solver under the squared loss."""
+        plain = type(penalty) is L1 and not isinstance(penalty.lam, Tensor) and penalty.lam == 1
+        return Model(loss, None if plain else penalty, intercept, group)
+
+    def solver(self, rows: Part) -> Solver:
+        """The solver for these rows."""
+        rows = rows if self.columns is None else rows.on(self.columns)
+        if self.loss.is_squared_error and self.penalty is None:
+            return LassoSolver(Quadratic.of(rows, self.intercept))
+        return GLMSolver(self.total_loss(rows), self.penalty or L1(1.0), self.flat)
+
+    def total_loss(self, rows: Part) -> TotalLoss:
+        """The smooth term on these rows."""
+        rows = rows.as_rows() if isinstance(rows, Statistics) else rows
+        return TotalLoss.of(
+            replace(rows, targets=rows.targets.double()), self.loss, self.intercept, self.group
+        )
+
+    def without(self, data: Data, fold: int) -> Part:
+        """The rows of the other folds."""
+        assert not isinstance(data, Statistics)
+        return data.of_folds(other for other in range(FOLDS) if other != fold)
+
+    def split(self, data: Data, fold: int) -> tuple[Solver, Solver]:
+        """The solver without ``fold``, and the one that scores models on it."""
+        assert not isinstance(data, Statistics)
+        train, held_out = self.without(data, fold), data.of_folds([fold])
+        if self.loss.targets == "classes":  # a class that the other folds lack has no finite loss
+            assert isinstance(train, Rows)
+            assert isinstance(held_out, Rows)
+            unseen = total(train.targets.sum(0), self.group) == 0
+            held_out = held_out.where(held_out.targets @ unseen.double() == 0)
+        return self.solver(train), replace(self, intercept=True).solver(held_out)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fit to all the rows, which can be repeated without a fold.
+
+    Attributes:
+        result: Its ``x`` is (columns, outputs).
+        solver: The one that found it.
+        choice: The strengths that it used.
+    """
+
+    result: LassoResult | GLMResult
+    solver: Solver
+    choice: Choice
+    _model: Model
+    _data: Data
+    _settings: Settings
+
+    def held_out(self, x: Tensor, keys: Tensor) -> Tensor:
+        """The outputs for some of the rows, each from a fit without its fold; zero if there is one fold."""
+        folds, several = fold_of(keys), sum(map(bool, _counts(self._data, self._model))) > 1
+        which = folds.unique().tolist() if several else []
+        with full_precision(x.device):
+            return held_out_outputs(x, folds, which, self.result.x.shape[1], self.without)
+
+    def without(self, fold: int) -> tuple[Tensor, Tensor]:
+        """The float64 w and intercept of a fit that never saw ``fold``."""
+        model, choice, settings = self._model, self.choice, self._settings
+        if fold in choice.fits and settings.is_default:
+            w, intercept = choice.fits[fold]
+        else:
+            with torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings():
+                warnings.simplefilter("ignore", ConvergenceWarning)
+                train = model.solver(model.without(self._data, fold))
+                # A method that was stopped early has outputs of another size than the optimum's.
+                same = Settings(settings.method, tol=0, max_iter=self.result.iterations)
+                share = train.weight / self.solver.weight
+                found = train.solve(
+                    share * choice.lams, share * choice.l2s, train.ranking if settings.is_default else same
+                )
+            w, intercept = found.w[0], found.intercept[0]
+        return _on_all_columns(w, model.columns, len(self.result.x)), intercept
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def fit(
+    model: Model,
+    data: Data,
+    lam: Strength,
+    l2: Strength,
+    settings: Settings,
+    dtype: torch.dtype,
+    x0: Any = None,
+    max_inputs: int | None = None,
+    one_standard_error: bool = False,
+) -> Fit:
+    """Choose at most ``max_inputs`` columns, cross-validate each ``"cv"``, and solve.
+
+    ``x0``, the callback's ``x`` and the result's are (columns, outputs), with all the columns.
+    """
+    whole = data.of_folds(range(FOLDS)) if isinstance(data, FoldStatistics) else data
+    device, width = whole.device, whole.shape[0]
+    x0 = None if x0 is None else check_start(x0, whole.shape, device)
+    if lam == "cv" and model.penalty and (terms := terms_of(model.penalty)):
+        lam = 1.0 if all(isinstance(term, Constraint) for term in terms) else lam  # no factor changes them
+    with full_precision(device):
+        if max_inputs is not None and max_inputs < width:
+            columns = best_columns(model.total_loss(whole), max_inputs)
+            like = torch.zeros(whole.shape, dtype=torch.float64, device=device)
+            penalty = model.penalty and (on_rows(model.penalty, columns, like) or model.penalty)
+            model, x0 = replace(model, penalty=penalty, columns=columns), None if x0 is None else x0[columns]
+        solver = model.solver(whole)
+        if lam == "cv" or l2 == "cv":
+            choice = cross_validate(
+                solver, _counts(data, model), lambda f: model.split(data, f), lam, l2, one_standard_error
+            )
+        else:
+            choice = Choice.of(lam, l2)
+
+        def export(w: Tensor) -> Tensor:
+            return _on_all_columns(w[0].to(dtype).contiguous(), model.columns, width)
+
+        while True:
+            if x0 is not None:
+                solver.start_from(x0)
+            elif choice.fits and settings.is_default and settings.tol:
+                solver.start_from(
+                    *(torch.stack(parts).mean(0) for parts in zip(*choice.fits.values(), strict=True))
+                )
+            found = conclude(
+                solver.solve(choice.lams, choice.l2s, settings.showing(export)), settings.tol, dtype
+            )
+            if not (found.status is Status.STALLED and settings.is_default and choice.fallback):
+                break
+            choice = choice.fallback
+
+    lams, l2s = choice.lams.ravel(), choice.l2s.ravel()
+    fields: dict[str, Any] = found.reported()
+    fields |= {"x": export(found.w), "intercept": found.intercept[0], "cv": choice.cv}
+    fields |= {"lam": float(lams[choice.reported or 0]), "l2": float(l2s[choice.reported or 0])}
+    if not isinstance(solver, LassoSolver):
+        return Fit(GLMResult(**fields), solver, choice, model, data, settings)
+    if choice.reported is not None:
+        fields |= {"output_lams": found.mean.new_tensor(lams), "output_l2s": found.mean.new_tensor(l2s)}
+    return Fit(LassoResult(**fields, lam_max=solver.first_strength()), solver, choice, model, data, settings)
+
+
+def check_start(x0: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """``x0`` as a finite tensor of the solution's shape."""
+    x0 = as_real_tensor("x0", x0, device).detach()
+    if x0.shape != shape:
+        raise ValueError(f"x0 has shape {tuple(x0.shape)}; it must have the solution's, {tuple(shape)}.")
+    check_finite("x0", x0)
+    return x0
+
+
+def held_out_outputs(
+    x: Tensor, folds: Tensor, which: list[int], outputs: int, without: Callable[[int], tuple[Tensor, Tensor]]
+) -> Tensor:
+    """Each row's float64 outputs under the model ``without`` its fold; zero if that is not one of ``which``."""
+    result = torch.zeros(len(folds), outputs, dtype=torch.float64, device=folds.device)
+    for fold in which:
+        (w, intercept), rows = without(fold), (folds == fold).nonzero()[:, 0]
+        result[rows] = take_rows(x, rows).double() @ w.double() + intercept
+    return result
+
+
+def _counts(data: Data, model: Model) -> list[int]:
+    """The rows of all ranks in each fold. It refuses rows of which the folds' copies do not fit in memory."""
+    assert not isinstance(data, Statistics)
+    if isinstance(data, FoldStatistics):
+        return data.counts
+    counts = total(torch.tensor(data.counts, device=data.device), model.group).tolist()
+    check_size(data.features, data.shape[1], model.loss, fits=2)
+    return counts
+
+
+def _on_all_columns(w: Tensor, columns: Tensor | None, width: int) -> Tensor:
+    return w if columns is None else w.new_zeros(width, w.shape[1]).index_copy_(0, columns, w)

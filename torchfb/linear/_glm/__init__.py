@@ -1,1 +1,0 @@
-"""Penalised linear models for any loss, certified by duality."""

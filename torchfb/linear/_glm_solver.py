@@ -1,0 +1,329 @@
+"""Any loss with any penalty: proximal Newton steps where they are cheap, and the engine elsewhere."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfb._support.distributed import total
+from torchfb._support.monitor import Monitor
+from torchfb.linear import _cost_model
+from torchfb.linear._certificate import DualityGap, check_conjugate, optimise
+from torchfb.linear._driver import Check, Run, Settings, Solution, Step, next_working_set, recorder
+from torchfb.linear._objective import Point, TotalLoss
+from torchfb.linear._penalty_term import Offers, PenaltyTerm
+from torchfb.linear._solver import Solver
+from torchfb.linear._steps._engine import EngineRound, ScaledProblem, WorkingSet
+from torchfb.linear._steps._newton_model import NewtonModel
+from torchfb.linear._steps._proximal_newton import ProximalNewton, promising_entries
+from torchfb.methods import resolve
+from torchfb.methods._internal import form_of
+from torchfb.prox import Constraint, Penalty, Zero
+from torchfb.prox._internal import least_factor, on_rows, split_ridge, terms_of
+from torchfb.result import ConvergenceWarning, Iterate, Status
+
+_ROUND_GAIN = 0.03  # of the gap: solving further on a working set that may be wrong is wasted
+_LEAST_CURVATURE = 0.01  # of the typical one, for a Huber loss with few rows in its quadratic part
+_LEAST_LOSS = 1e-4  # for each row: the scale of a null model that fits them all, as for constant labels
+_FLOAT32_RANGE = 1e20  # of a column's squared norm, within which scaled steps do not overflow
+_EXACT = Settings(tol=1e-14, max_iter=1000, ranking=True)  # a gradient is as exact as the root of the gap
+_STALLED = (
+    "Round-off hides the optimum: raise tol or the penalty, or drop nearly dependent columns. For a loss or "
+    "penalty of your own, check its gradient, conjugate and dual norm"
+)
+_SEPARATED = (
+    "The unpenalised columns separate some of the targets from the rest, so the best coefficients are "
+    "infinite and those returned are merely large. Add a penalty, such as prox.SquaredL2 or l2."
+)
+
+
+class GLMSolver(Solver):
+    """Solves for one pair of strengths at a time. The penalty sees one output's w as a vector if ``flat``.
+
+    Attributes:
+        point: The latest solution.
+        passes: The engine's calls of the loss, in all solves so far.
+        model: Under the squared loss, its Hessian once that has been formed.
+    """
+
+    ranking, costly = Settings(tol=1e-3, max_iter=60, ranking=True), True
+
+    def __init__(self, smooth: TotalLoss, penalty: Penalty, flat: bool = False) -> None:
+        self.smooth, self.penalty, self.passes = smooth, penalty, 0
+        self.weight, self.floor = float(smooth.matrix.weight), smooth.floor
+        self._like = smooth.y.new_zeros(smooth.matrix.shape[1], *smooth.y.shape[1 + flat :])
+        self._before: Point | None = None
+        self._working: WorkingSet | None = None
+        self.model: NewtonModel | None = None
+
+    @cached_property
+    def point(self) -> Point:
+        return self.null
+
+    @cached_property
+    def null(self) -> Point:
+        """The model with only its intercepts."""
+        smooth = self.smooth
+        if not self.weight > 0:
+            raise ValueError("There are no rows with a weight above zero; give at least one.")
+        self.penalty(self._like)  # it refuses a shape that does not suit it
+        if smooth.has_conjugate:
+            check_conjugate(smooth.origin)
+        found = optimise(smooth.origin, _LEAST_LOSS * self.weight)
+        self._has_deviance = smooth.has_conjugate and found is not None
+        return found[1] if found else smooth.origin
+
+    @cached_property
+    def deviance(self) -> float:
+        """The null model's loss above the saturated model's, to which gaps are relative."""
+        smooth, deviance = self.smooth, float(self.null.value) - self.floor
+        if smooth.offset is not None and not smooth.intercept:  # then the offset can make it absurdly large
+            centred = GLMSolver(replace(smooth, intercept=True), Zero())
+            deviance = min(deviance, max(centred.deviance, self.weight))
+        return self.weight if deviance <= 0 or smooth.has_constant_targets else deviance
+
+    def solve(self, lams: np.ndarray, l2s: np.ndarray, settings: Settings) -> Solution:
+        settings = settings.showing(lambda w: w[None].clone())
+        found = [self._solve(self._term(float(a), float(b)), settings) for a, b in np.broadcast(lams, l2s)]
+        names = ("w", "intercept", "objective", "gap")[: 3 + all(each.gap is not None for each in found)]
+        joined: dict[str, Any] = {name: torch.cat([getattr(each, name) for each in found]) for name in names}
+        joined.setdefault("gap", None)
+        return replace(found[-1], **joined)
+
+    def start_from(self, w: Tensor, intercept: Tensor | None = None) -> None:
+        w = self._term(1.0, 0.0).project(w.to(torch.float64, copy=True).contiguous())
+        if intercept is not None:
+            self.point = min(self.point, self.smooth.of_model(w, intercept), key=lambda at: float(at.value))
+            return
+        point = self.smooth.at(w, self.null.b)
+        if not point.value.isfinite():
+            raise ValueError("The loss is not finite at x0; start nearer to zero.")
+        found = optimise(point, self.deviance)
+        self.point = found[1] if found else point
+
+    def losses(self, w: Tensor, intercept: Tensor) -> Tensor:
+        values = [self.smooth.of_model(*model).value for model in zip(w, intercept, strict=True)]
+        return torch.stack(values).nan_to_num(math.inf, math.inf)[:, None]
+
+    def first_strength(self) -> float:
+        """For a ridge, a strength that leaves the coefficients small."""
+        term, gradient = self._term(1.0, 0.0), self.null_gradient
+        if term.is_smooth or all(isinstance(part, Constraint) for part in terms_of(term.g)):
+            return float(self.curvatures.sum()) / term.l2 if term.l2 else math.inf
+        size = float(gradient.abs().max()) or 1.0
+        if term.pieces and (term.pieces.lam == 0).any():
+            # Entries without an L1 weight are in from the start, and change the others' gradient.
+            self._solve(replace(term, lam=1e12 * size, l2=0.0), _EXACT)
+            gradient = self.point.gradient * (term.pieces.lam > 0)
+        v = -gradient.view_as(self._like)
+        if term.offers.violation:
+            return least_factor(lambda lam: bool(term.g.violation(v / lam).max() <= 1), size)
+        step = 1e-6 / (float(self.curvatures.max()) or 1.0)  # a longer one would make a concave prox jump
+        return least_factor(lambda lam: not term.g.prox(step * v, step * lam).any(), size)
+
+    @property
+    def null_gradient(self) -> Tensor:
+        return self.null.gradient
+
+    @cached_property
+    def curvatures(self) -> Tensor:
+        sums = total(self.null.curvatures(_LEAST_CURVATURE)[0].sum(0), self.smooth.matrix.group)
+        return self.smooth.squared_norms * sums.mean() / self.weight / 2
+
+    def working_set(self, columns: Tensor, dtype: torch.dtype, rotated: bool = False) -> WorkingSet:
+        """The copy of these columns, which is kept for as long as they are asked for."""
+        last = self._working
+        if not (last and (last.dtype, last.rotated) == (dtype, rotated) and last.columns.equal(columns)):
+            self._working = last = WorkingSet(self.smooth, columns, dtype, rotated)
+        return last
+
+    @cached_property
+    def suits_float32(self) -> bool:
+        """Whether the engine may begin in float32. A user's penalty is only ever given float64."""
+        squares, g = self.smooth.squared_norms, split_ridge(self.penalty, 1.0)[0]
+        extreme = (squares > _FLOAT32_RANGE) | ((squares > 0) & (squares < 1 / _FLOAT32_RANGE))
+        return (
+            on_rows(g, squares.new_zeros(1, dtype=torch.long), self._like) is not None and not extreme.any()
+        )
+
+    @cached_property
+    def _offers(self) -> Offers:
+        return Offers.of(split_ridge(self.penalty, 1.0)[0], self._like)
+
+    def _term(self, lam: float, l2: float) -> PenaltyTerm:
+        return PenaltyTerm.of(self.penalty, lam, l2, self._like, self._offers)
+
+    def _solve(self, penalty: PenaltyTerm, settings: Settings) -> Solution:
+        smooth, deviance, free = self.smooth, self.deviance, penalty.unpenalised
+        if (feasible := penalty.project(self.point.w)) is not self.point.w and not feasible.equal(
+            self.point.w
+        ):
+            self.point = smooth.at(feasible, self.point.b)
+        few_free = free is None or int(free.sum()) <= _cost_model.MOST_ENTRIES
+        certified = self._has_deviance and penalty.has_gap and few_free
+        fields, diverges = (self._certified if certified else self._stationary)(penalty, settings)
+
+        def evaluate(w: Tensor, intercept: Tensor) -> Tensor:
+            return (smooth.of_model(w[0], intercept[0]).value + penalty.value(penalty.project(w[0])))[None]
+
+        w, intercept = self.point.w, self.point.b - smooth.matrix.mean @ self.point.w
+        return Solution(
+            **fields,
+            w=w[None],
+            intercept=(intercept - intercept.mean() if smooth.loss.ignores_shift else intercept)[None],
+            objective=(self.point.value + penalty.value(w))[None],
+            unit=deviance,
+            mean=smooth.matrix.mean,
+            evaluate=evaluate,
+            warning=_SEPARATED
+            if diverges and smooth.loss.targets in ("labels", "classes", "counts")
+            else None,
+        )
+
+    def _certified(self, penalty: PenaltyTerm, settings: Settings) -> tuple[dict[str, Any], bool]:
+        """Run to a duality gap. Return the run's part of the solution, and whether coefficients diverge."""
+        self._look_ahead(penalty)
+        gap = DualityGap(self.smooth, penalty, self.deviance, settings)
+        with Monitor("glm", settings.max_iter, settings.callback) as monitor:
+            run = Run(settings, None if settings.ranking else recorder(monitor))
+            run.drive(step := _Descent(self, penalty, gap, run))
+        check = step.latest
+        if not settings.ranking and (run.stopped or not check.solved):
+            self.point, check = gap.prove(self.point)
+        fields = {"status": run.status, "iterations": run.iterations, "evaluations": run.evaluations}
+        more = {
+            "history": tuple(monitor.history),
+            "gap": self._like.new_tensor(check.gap),
+            "advice": _STALLED,
+        }
+        return fields | more, gap.diverges
+
+    def _stationary(self, penalty: PenaltyTerm, settings: Settings) -> tuple[dict[str, Any], bool]:
+        """The same without a certificate: the engine alone, to a stationary point."""
+        may_vanish = self._has_deviance and penalty.unpenalised is not None
+
+        def has_vanished(objective: float) -> bool:
+            """Whether an unpenalised loss is all but zero, after which the run would have no end."""
+            return may_vanish and objective - self.floor <= settings.tol * self.deviance
+
+        def watch(iterate: Iterate) -> bool:
+            return bool(settings.callback and settings.callback(iterate)) or has_vanished(iterate.objective)
+
+        working = self.working_set(torch.arange(len(self._like), device=self._like.device), torch.float64)
+        scaled = ScaledProblem(working, self.point, penalty, resolve(settings.method), use_curvature=False)
+        with warnings.catch_warnings():
+            if settings.ranking:
+                warnings.simplefilter("ignore", ConvergenceWarning)
+            found = scaled.minimise(settings.tol, settings.max_iter, watch)
+        self.point, vanished = self.smooth.at(*scaled.coefficients()), has_vanished(found.objective)
+        fields = {name: getattr(found, name) for name in ("iterations", "evaluations", "history")}
+        status = Status.CONVERGED if vanished else found.status
+        return fields | {"status": status, "gap": None, "advice": None}, vanished
+
+    def _look_ahead(self, penalty: PenaltyTerm) -> None:
+        """Go on along the line through the last two solutions, if that lowers this penalty's objective."""
+        last, before, self._before = self.point, self._before, self.point
+        if before is None or before is last:
+            return
+        w = last.w.lerp(before.w, -1)
+        if not penalty.is_smooth:  # what reaches zero stays there
+            w = penalty.project(w.where(w * last.w > 0, 0))
+        ahead = self.smooth.at(w, last.b.lerp(before.b, -1))
+        if ahead.value + penalty.value(w) < last.value + penalty.value(last.w):
+            self.point = ahead
+
+
+class _Descent(Step):
+    """Each step is a Newton step, or a round of the engine on a working set: whichever costs less."""
+
+    latest: Check
+
+    def __init__(self, solver: GLMSolver, penalty: PenaltyTerm, gap: DualityGap, run: Run) -> None:
+        self._solver, self._penalty, self._gap, self._run = solver, penalty, gap, run
+        self._automatic, self.patience = run.settings.is_default, 1 if run.settings.ranking else 4
+        self._single, self._passes = self._automatic, 0
+        self._newton = ProximalNewton()
+        self._scaled: ScaledProblem | None = None
+
+    def check(self) -> Check:
+        self._solver.point, self.latest = self._gap.check(self._solver.point)
+        return self.latest
+
+    def advance(self, live: np.ndarray) -> int:
+        solver, penalty, calls = self._solver, self._penalty, self._newton.evaluations
+        self._single &= not np.any(self.idle)  # float32 can hide from the engine what is left to gain
+        entries = promising_entries(solver.point, penalty) if self._automatic and penalty.pieces else None
+        if entries is not None and _cost_model.newton_pays(solver.smooth, len(entries), self._passes):
+            solver.point = self._newton.step(solver.point, penalty, entries)
+        else:
+            columns, complete = self._choose_columns()
+            goal = self._gap.target if complete else max(self._gap.target, _ROUND_GAIN * self.latest.error)
+            if not (self._automatic and entries is None and self._step_on_model(columns)):
+                self._run_engine(columns, complete, goal)
+                return 0
+        self._run.evaluations, self._scaled = self._run.evaluations + self._newton.evaluations - calls, None
+        return 1
+
+    def point(self) -> Tensor:
+        return self._solver.point.w
+
+    def negligible(self, check: Check) -> np.ndarray:
+        settings = self._run.settings
+        return settings.tol * check.unit if settings.ranking else super().negligible(check)
+
+    def _choose_columns(self) -> tuple[Tensor, bool]:
+        """The next working set, and whether it seems to hold the solution."""
+        point, penalty = self._solver.point, self._penalty
+        if penalty.is_smooth or not (self._automatic and penalty.offers.by_rows):
+            return torch.arange(len(point.w), device=point.w.device), True
+        violation = penalty.violation(point.gradient).amax(1)
+        last = self._scaled.working.columns if self._scaled else None
+        if last is not None and violation.index_fill(0, last, 0).max() <= 1:
+            return last, True  # and the engine keeps what it has learnt
+        columns = next_working_set(point.w.any(1), violation, math.inf if last is None else len(last))
+        return columns, len(columns) == len(point.w)
+
+    def _step_on_model(self, columns: Tensor) -> bool:
+        """Take a Newton step under a penalty that is not piecewise linear, if that pays."""
+        solver, penalty, goal = self._solver, self._penalty, self._gap.target
+        point, model, passes = solver.point, solver.model, self._passes
+        if exact := solver.smooth.loss.is_squared_error:  # its model then serves all later solves
+            columns, passes = torch.arange(len(point.w), device=columns.device), solver.passes
+        else:
+            goal = max(goal, _ROUND_GAIN * self.latest.error)
+        if model is None:
+            has_jacobian = penalty.g.prox_jacobian(penalty.like, 1.0) is not None
+            if not _cost_model.model_pays(solver.smooth, len(columns), passes, has_jacobian):
+                return False
+            model = NewtonModel(point, columns, penalty.on(columns).takes_row_steps, self._newton.damping)
+            solver.model = model if exact else None
+        full, promised = model.minimise(point, penalty, self._gap, self._run.settings, goal)
+        solver.point = full if exact else self._newton.search(point, full, penalty, promised)
+        return True
+
+    def _run_engine(self, columns: Tensor, complete: bool, goal: float) -> None:
+        solver, penalty, run, gap = self._solver, self._penalty, self._run, self._gap
+        ridge = self._automatic and penalty.is_smooth and penalty.l2 > 0
+        dtype = torch.float32 if self._single and solver.suits_float32 else torch.float64
+        working = solver.working_set(
+            columns, dtype, ridge and _cost_model.rotation_pays(solver.smooth, solver.passes)
+        )
+        if self._scaled is None or self._scaled.working is not working:
+            method = form_of(resolve(run.settings.method), None)
+            self._scaled = ScaledProblem(working, solver.point, penalty, method)
+        before, step = run.evaluations, EngineRound(self._scaled, gap, run, self.latest, goal)
+        run.drive(step, nested=True)
+        self._passes += run.evaluations - before
+        solver.passes += run.evaluations - before
+        solver.point = solver.smooth.at(*self._scaled.coefficients())
+        if run.settings.ranking and np.any(step.idle >= step.patience):
+            self.exhausted = complete
+        elif step.failed or np.any(step.idle >= step.patience):
+            self._single, self._scaled = False, None

@@ -1,1 +1,0 @@
-"""The squared hinge: the linear SVM."""

@@ -1,0 +1,134 @@
+"""Rows of features with their targets, weights, offsets and folds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchfb._support.checks import as_real_tensor, check_finite
+from torchfb.linear._folds import FOLDS, fold_of
+from torchfb.linear._matrix import join_rows, take_columns, take_rows
+
+Kind = TypeVar("Kind", bound="Rows")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Every attribute has one entry for each row. A subclass may add more.
+
+    Attributes:
+        features: Dense or CSR, with shape (rows, columns).
+        targets: Shape (rows, outputs).
+        weights: In float64; None for ones.
+        offset: A known term of the predictor, shaped like ``targets``; None for zeros.
+        keys: The hashes that give the folds; None if the rows are in no folds.
+    """
+
+    features: Tensor
+    targets: Tensor
+    weights: Tensor | None = None
+    offset: Tensor | None = None
+    keys: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def __getitem__(self: Kind, index: Tensor | slice) -> Kind:
+        return self.map(lambda part: part[index] if isinstance(index, slice) else take_rows(part, index))
+
+    def map(self: Kind, function: Callable[[Tensor], Tensor]) -> Kind:
+        """The rows with ``function`` applied to each of their tensors."""
+        mapped: dict[str, Any] = {
+            name: function(part) for name, part in vars(self).items() if part is not None
+        }
+        return replace(self, **mapped)
+
+    @classmethod
+    def join(cls: type[Kind], parts: Sequence[Kind]) -> Kind:
+        """The rows of all ``parts``. If any are sparse, the result is."""
+        if len(parts) == 1:
+            return parts[0]
+
+        def joined(name: str) -> Any:
+            given = [getattr(part, name) for part in parts]
+            if (like := next((each for each in given if each is not None), None)) is None:
+                return None
+            blank = like.new_full(like.shape[1:], name == "weights") if like.layout is torch.strided else like
+            pairs = zip(parts, given, strict=True)
+            return join_rows([blank.expand(len(p), *blank.shape) if g is None else g for p, g in pairs])
+
+        return cls(**{name: joined(name) for name in vars(parts[0])})
+
+    @property
+    def weight(self) -> float:
+        """The total weight."""
+        return float(len(self) if self.weights is None else self.weights.sum())
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of columns and outputs."""
+        return self.features.shape[1], self.targets.shape[1]
+
+    @property
+    def device(self) -> torch.device:
+        """Where the tensors are."""
+        return self.targets.device
+
+    @property
+    def counts(self) -> list[int]:
+        """The number of rows in each fold."""
+        assert self.keys is not None
+        return fold_of(self.keys).bincount(minlength=FOLDS).tolist()
+
+    def of_folds(self: Kind, folds: Iterable[int]) -> Kind:
+        """The rows of those folds."""
+        assert self.keys is not None
+        wanted = set(folds)
+        return self.where(self.keys.new_tensor([f in wanted for f in range(FOLDS)])[fold_of(self.keys)])
+
+    def where(self: Kind, mask: Tensor) -> Kind:
+        """The rows for which ``mask`` is not zero. They are not copied if that is all of them."""
+        index = mask.nonzero()[:, 0]
+        return self if len(index) == len(self) else self[index]
+
+    def without_zero_weights(self: Kind) -> Kind:
+        """The rows that count."""
+        return self if self.weights is None else self.where(self.weights)
+
+    def on(self, columns: Tensor) -> Rows:
+        """The same rows with only those columns."""
+        return replace(self, features=take_columns(self.features, columns))
+
+    def widened(self, outputs: int) -> Rows:
+        """The same rows, with targets of zero appended up to ``outputs``."""
+        return replace(self, targets=torch.nn.functional.pad(self.targets, (0, outputs - self.shape[1])))
+
+    def centre(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The weighted mean of ``values``, and their deviations times √weight, in float64.
+
+        Measuring from the first row makes a constant column's deviations exactly zero.
+        """
+        origin = values[0].double()
+        deviations = values.to(torch.float64, copy=True).sub_(origin)
+        shift = deviations.mean(0) if self.weights is None else self.weights @ deviations / self.weights.sum()
+        return origin + shift, self.weigh(deviations.sub_(shift))
+
+    def weigh(self, values: Tensor) -> Tensor:
+        """Multiply each row of ``values`` by √weight, in place."""
+        return values if self.weights is None else values.mul_(self.weights.sqrt()[:, None])
+
+
+def check_offset(offset: Any, rows: int, outputs: int, device: torch.device) -> Tensor:
+    """``offset`` as a finite float64 matrix of (rows, outputs)."""
+    offset = as_real_tensor("offset", offset, device)
+    if offset.shape not in ((rows,), (rows, 1), (rows, outputs)):
+        raise ValueError(
+            f"offset has shape {tuple(offset.shape)}; give one number for each of {rows} rows, or for each "
+            "row and output."
+        )
+    check_finite("offset", offset)
+    return (offset[:, None] if offset.ndim == 1 else offset).detach().double().expand(-1, outputs)

@@ -1,0 +1,64 @@
+"""What cross-validation, paths and fits ask of a solver."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+from torch import Tensor
+
+from torchfb.linear._driver import Settings, Solution
+
+
+class Solver(ABC):
+    """Minimises ``Σ loss + lam·penalty(w) + l2·‖w‖²`` on fixed rows, each time from the solution before.
+
+    Strengths are arrays that broadcast to (steps, ridges, outputs). The steps go down a path, and the ridges
+    are alternatives at each step.
+
+    Attributes:
+        weight: The total weight of the rows.
+        floor: The loss of the saturated model, which fits every row.
+        ranking: Settings that suffice to rank strengths by their held-out loss.
+        costly: Whether solves take so long that fewer folds should be held out where that will do.
+    """
+
+    weight: float
+    floor: float
+    ranking: Settings
+    costly: bool
+
+    @abstractmethod
+    def solve(self, lams: np.ndarray, l2s: np.ndarray, settings: Settings) -> Solution:
+        """A solution for each step and ridge, in that order. The callback sees them all as one tensor."""
+
+    @abstractmethod
+    def start_from(self, w: Tensor, intercept: Tensor | None = None) -> None:
+        """Begin the next solve at ``w`` (columns, outputs). A guess that is not the user's has its intercept."""
+
+    @abstractmethod
+    def losses(self, w: Tensor, intercept: Tensor) -> Tensor:
+        """The loss of each model of a :class:`Solution`: by output if those are independent, else summed."""
+
+    @abstractmethod
+    def first_strength(self) -> float:
+        """The least ``lam`` that makes the penalised coefficients zero; infinite if none does."""
+
+    @property
+    @abstractmethod
+    def null_gradient(self) -> Tensor:
+        """The loss's gradient at the null model, with shape (columns, outputs)."""
+
+    @property
+    @abstractmethod
+    def curvatures(self) -> Tensor:
+        """The ``l2`` that would halve each column's coefficients near the null model, were it alone."""
+
+    def stages(self, lams: np.ndarray, l2s: np.ndarray) -> Iterator[slice]:
+        """The runs of steps that are best solved together."""
+        return (slice(step, step + 1) for step in range(max(len(lams), len(l2s))))
+
+    def in_unlike_units(self, held_out: Solver) -> bool:
+        """Whether the outputs are independent problems that need strengths of their own."""
+        return False

@@ -1,1 +1,0 @@
-"""The squared loss. Here coefficients are (outputs, columns): each problem is a row."""

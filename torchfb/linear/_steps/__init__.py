@@ -1,0 +1,1 @@
+"""The steps that the driver takes. Each file is one numerical method."""

@@ -1,0 +1,125 @@
+"""Proximal Newton steps for an L1 norm within bounds, which is linear while no entry changes its sign."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchfb.linear._objective import Point
+from torchfb.linear._penalty_term import PenaltyTerm
+from torchfb.linear._steps._systems import solve_definite
+from torchfb.methods._internal import read
+
+# More newcomers than this would mostly be dropped again, at the cost of further factorisations.
+_LEAST_NEWCOMERS, _ROWS_PER_NEWCOMER = 10, 64
+_SUFFICIENT_DECREASE = 1e-4
+_ROUND_OFF = 1e-14  # of the objective
+_SHRINK, _MOST_TRIALS = 0.3, 60  # together they undo the longest step that the least curvature allows
+_FIRST_DAMPING = 1e-4
+_SEARCH = (1.0, 0.5, 0.25, 0.1)  # shares of a move across a bound to try; the first crossing is tried too
+
+
+def promising_entries(point: Point, penalty: PenaltyTerm) -> Tensor:
+    """The places in the flattened w of the entries in use, and of at most as many that violate most."""
+    w, varies = point.w, point.smooth.squared_norms[:, None] > 0
+    if penalty.is_smooth:
+        return varies.expand_as(w).reshape(-1).nonzero()[:, 0]
+    used = w != 0
+    violation = (penalty.violation(point.gradient) * varies).masked_fill_(used, 0).view(-1)
+    if penalty.has_bounds and penalty.pieces:
+        slope = point.gradient.add(w, alpha=2 * penalty.l2).addcmul_(penalty.pieces.lam, w.sign())
+        used &= ~penalty.held(w, slope)
+    places = used.view(-1).nonzero()[:, 0]
+    newcomers = max(len(places), _LEAST_NEWCOMERS, min(point.smooth.size[0] // _ROWS_PER_NEWCOMER, 100))
+    worst, more = violation.topk(min(len(violation), newcomers), sorted=False)
+    return torch.cat([places, more[worst > 1]])
+
+
+class ProximalNewton:
+    """Takes the steps, and damps the curvature after one that was too long.
+
+    Attributes:
+        damping: The share of the typical curvature that is added to each row's.
+        objective: The objective before the last step.
+        promised: The decrease that the linear model of the last step promised.
+        evaluations: Calls of the loss so far.
+    """
+
+    def __init__(self) -> None:
+        self.damping, self.objective, self.promised, self.evaluations = 0.0, 0.0, 0.0, 0
+
+    def step(self, point: Point, penalty: PenaltyTerm, entries: Tensor) -> Point:
+        """A better point that differs in the intercepts and at these places of the flattened w."""
+        smooth, count, width = point.smooth, len(entries), len(point.b)
+        hessian = point.hessian(entries // width, entries % width, self.damping)
+        x, slope = point.w.take(entries), point.gradient.take(entries) if count else point.b[:0]
+        if penalty.l2:
+            slope = slope.add(x, alpha=2 * penalty.l2)
+            hessian.diagonal()[:count] += 2 * penalty.l2
+        box = None
+        if not penalty.is_smooth and (pieces := penalty.pieces):
+            lam = pieces.lam.take(entries)
+            signs = x.where(x != 0, -slope).sign() * (lam > 0)
+            slope = slope.addcmul(lam, signs)
+            box = x.new_full((2, len(hessian)), torch.inf)
+            box[0] = -torch.inf
+            lower, upper = pieces.lower.take(entries), pieces.upper.take(entries)
+            box[0, :count] = lower.where(signs <= 0, lower.clamp(min=0))
+            box[1, :count] = upper.where(signs >= 0, upper.clamp(max=0))
+        if smooth.intercept:
+            x, slope = torch.cat([x, point.b]), torch.cat([slope, point.intercept_gradient])
+        goal = (
+            x - solve_definite(hessian, slope)[0] if box is None else _minimise_in_box(hessian, slope, x, box)
+        )
+
+        b = goal[count:] if smooth.intercept else point.b
+        if count:
+            full = smooth.at(point.w.flatten().index_copy(0, entries, goal[:count]).view_as(point.w), b)
+        else:
+            full = smooth.at(point.w, b, point.z + (b - point.b))
+        return self.search(point, full, penalty, slope @ (x - goal))
+
+    def search(self, point: Point, full: Point, penalty: PenaltyTerm, promised: Tensor) -> Point:
+        """Backtrack from ``full`` until the objective falls enough."""
+        self.objective, self.promised = read(point.value + penalty.value(point.w), promised)
+        trial, t, slack = full, 1.0, _ROUND_OFF * abs(self.objective)
+        for _ in range(_MOST_TRIALS):
+            self.evaluations += 1
+            enough = self.objective - _SUFFICIENT_DECREASE * t * self.promised + slack
+            if float(trial.value + penalty.value(trial.w)) <= enough:
+                self.damping = (
+                    self.damping / 10 if t == 1 else min(1.0, max(self.damping / t, _FIRST_DAMPING))
+                )
+                return trial
+            t *= _SHRINK
+            trial = point.smooth.at(point.w.lerp(full.w, t), point.b.lerp(full.b, t), point.z.lerp(full.z, t))
+        return point
+
+
+def _minimise_in_box(hessian: Tensor, slope: Tensor, start: Tensor, box: Tensor) -> Tensor:
+    """Lower ⟨slope, u⟩ + ½⟨u, hessian·u⟩, with u = x − start, while x stays between the two rows of ``box``.
+
+    Each round heads for the minimiser over the entries still in play, and fixes those that reach a bound.
+    The model never rises, and the last round ends at the minimiser over those that remain.
+    """
+    result, places, x = start.clone(), torch.arange(len(start), device=start.device), start
+    while x.numel():
+        goal = x - solve_definite(hessian, slope)[0]
+        wall = goal.clamp(box[0], box[1])
+        fixed = (goal - wall).abs() > 0
+        if not fixed.any():
+            return result.index_copy_(0, places, goal)
+        if (fixed & (x != wall)).any():  # those that head outwards from a bound are fixed without a move
+            reach = ((wall - x) / (goal - x)).where(fixed, torch.inf)  # the share of the move to the bound
+            first = reach.min(0, keepdim=True).values
+            shares = torch.cat([x.new_tensor(_SEARCH), first]).maximum(first)[:, None]
+            clipped = reach <= shares
+            moves = torch.where(clipped, wall - x, shares * (goal - x))
+            bends = moves @ hessian
+            best = int((moves * slope.add(bends, alpha=0.5)).sum(1).argmin())
+            x, slope, fixed = x + moves[best], slope + bends[best], clipped[best]
+        result.index_copy_(0, places, wall)
+        kept = fixed.logical_not().nonzero()[:, 0]
+        x, slope, places = (part.index_select(0, kept) for part in (x, slope, places))
+        box, hessian = box[:, kept], hessian.index_select(0, kept).gather(1, kept.expand(kept.numel(), -1))
+    return result
