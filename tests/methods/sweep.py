@@ -78,13 +78,13 @@ def optimum(A, b, weight, name, logistic):
     return torch.tensor(z.value)
 
 
-def outcomes(seed, runs=RUNS):
-    """One problem's outcome in each dtype and by each method."""
+def outcomes(seed, runs=RUNS, roll=0):
+    """One problem's outcome in each dtype and by each method. ``roll`` changes the order of the rows."""
     random = np.random.default_rng(seed)
     columns, name = COLUMNS[seed % len(COLUMNS)], PENALTIES[seed // len(COLUMNS) % len(PENALTIES)]
     if name == "image":  # its prox is a solver of its own, too slow to repeat for awkward columns
         columns = "ordinary"
-    A, b = design(columns, random)
+    A, b = (np.roll(part, roll, axis=0) for part in design(columns, random))
     weight, logistic = 10 ** random.uniform(-1.5, 0.5), random.uniform() < 0.25
     if logistic:  # soft labels, so that a minimiser exists
         b = (0.5 + 0.4 * np.tanh(b / 3)).astype(np.float32).astype(float)

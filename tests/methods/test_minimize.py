@@ -228,6 +228,15 @@ def test_ending_far_above_the_best_error_warns_though_the_objective_barely_shows
     assert ["above its best" in str(warning.message) for warning in recwarn] == [True] * warns
 
 
+def test_a_rise_within_round_off_keeps_the_advice_on_scales():
+    class Scripted(methods.Method):
+        def update(self, problem, state):
+            return state.advance(torch.tensor([{9: 0.0, 10: 0.02}.get(state.iteration, 0.002)]))
+
+    with pytest.warns(ConvergenceWarning, match="standardise"):  # it ends 70 eps above its best
+        minimize(lambda x: 50 + x.square().sum(), torch.tensor([2.0]), None, Scripted(), 1e-12, 10)
+
+
 def test_a_lipschitz_constant_sets_a_fixed_step():
     result = minimize(squares, zeros(), None, "fixed_step", 0, 1, lipschitz=500.0)
     assert_close(result.x, 2 * H.T @ T / 500)

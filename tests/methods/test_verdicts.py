@@ -14,6 +14,13 @@ def test_cvxpy_agrees_with_the_verdict(seed):
     assert not [outcome for outcome in sweep.outcomes(seed, runs) if outcome.is_fault]
 
 
+@pytest.mark.parametrize("roll", range(1, 11))
+def test_a_deep_valley_is_seen_whatever_the_round_off(roll):
+    """Another order of the rows rounds as differently as another processor does."""
+    (outcome,) = sweep.outcomes(952, [(torch.float32, "accelerated")], roll)
+    assert not outcome.is_fault
+
+
 @pytest.mark.parametrize("method", ["auto", "accelerated", "cruz_nghia"])
 @pytest.mark.parametrize("penalty", [None, prox.L1(1e-6)])
 @pytest.mark.parametrize("kind", ["year", "million"])

@@ -20,6 +20,7 @@ from torchfb.result import Callback, ConvergenceWarning, Result, SearchError, St
 
 _STALLED = "Round-off, or a loss that is not smooth, stops all progress short of tol"
 _PATIENCE = 50  # idle iterations: inertial methods may pause for tens
+_ROUND_OFF = 100  # times eps: a relative change of the objective that says nothing
 _BLOW_UP = 25  # times the best error: the ripples of inertial methods stay well below it
 
 
@@ -70,7 +71,7 @@ def iterate(
                 break
 
     has_risen = status is not Status.CONVERGED and _has_risen(
-        [first, *(r.objective for r in monitor.history)]
+        [first, *(r.objective for r in monitor.history)], problem.eps(x0)
     )
     if has_risen and state.x.dist(best_x) > problem.eps(x0) ** 0.5 * best_x.norm():  # not by round-off
         message = f"{method.name} ended at an objective {objective - best:.2g} above its best, {best:.3g}."
@@ -91,14 +92,15 @@ def iterate(
     )
 
 
-def _has_risen(objectives: list[float]) -> bool:
+def _has_risen(objectives: list[float], eps: float) -> bool:
     """Whether the last objective is far above the best: by much of its size, or by many times its error.
 
     The optimum is unknown, so the gain over the last quarter of the way to the best stands for that error.
     """
     best = min(objectives)
     rise, gained = objectives[-1] - best, min(objectives[: objectives.index(best) * 3 // 4 + 1]) - best
-    return rise > min(max(abs(best), (objectives[0] - best) / 10), _BLOW_UP * gained or math.inf)
+    far = min(max(abs(best), (objectives[0] - best) / 10), _BLOW_UP * gained or math.inf)
+    return rise > max(far, _ROUND_OFF * eps * abs(best))
 
 
 def _damping(method: Method) -> str:
@@ -115,6 +117,6 @@ class _StallDetector:
 
     def has_stalled(self, iteration: int, objective: float, error: float) -> bool:
         self._idle += 1
-        if error < self._error or abs(objective - self._objective) > 100 * self._eps * abs(objective):
+        if error < self._error or abs(objective - self._objective) > _ROUND_OFF * self._eps * abs(objective):
             self._objective, self._error, self._idle = objective, min(error, self._error), 0
         return self._idle >= max(_PATIENCE, iteration // 3)

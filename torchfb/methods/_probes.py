@@ -25,6 +25,7 @@ _EXPLAINED = 1e-3  # of the residual: a valley behind it would have to be a mill
 _UNEXPLAINED = 0.1  # of the residual: the probes have then failed, or it is round-off
 _UNRESOLVED = 10  # over eps: a ratio of curvatures at which the stiffest one's round-off swamps a valley
 _SPARE_PROBES, _SPARE_ELEMENTS = 36, 2**22  # each probe keeps two copies of x, so a large x gets fewer
+_LONG_STEPS = [10.0**power for power in range(2, 18)]  # in steps that the stiffest variable allows
 _RETREAT = 1e-3  # the factor on the probes' length once one has left the domain of f
 
 
@@ -86,6 +87,27 @@ class Probes:
         is_blind = stiffest * self._problem.eps(self._x) > _UNRESOLVED * flattest > 0
         has_failed = residual > _UNEXPLAINED * self._first_residual
         return residual * residual / flattest / 2 if is_blind and has_failed else 0.0
+
+    def flat_fall(self, enough: float) -> float:
+        """A fall beyond ``enough`` that one long step of the flatter variables achieves; or 0.
+
+        Whether a probe shows such a valley beside a far stiffer variable is a matter of round-off. Here
+        the stiff ones stay where they are, and the objective itself is the witness.
+        """
+        problem, x = self._problem, self._x
+        gradient, enough = problem.gradient(x), enough + problem.slack(x)
+        stiffness = _unit(sum((change.square() for _, change in self._explored), torch.zeros_like(x)))
+        stiffest = max(self.rates, default=0.0)
+        for length in _LONG_STEPS if stiffest else ():
+            step, flat = limit_step(length / stiffest, x), length * stiffness < 1
+            if not flat.any():
+                break
+            far = problem.project(problem.prox(x - step * gradient * flat, step).where(flat, x))
+            saved, slope = read(problem.penalty(x) - problem.penalty(far), inner(gradient, x - far))
+            # A convex f falls by no more than its slope promises: anything more lies in another basin.
+            if saved + slope > enough and (fall := saved + problem.value(x) - problem.value(far)) > enough:
+                return min(fall, saved + slope)
+        return 0.0
 
     def energy(self, sizes: Tensor) -> float:
         """About Σ Hᵢᵢ·sizesᵢ²: twice the rise of f if each variable is off by its size, either way."""
@@ -166,7 +188,10 @@ def relative_gap(
         if error() > tol or (probe >= calls - 2 and not probes.lingers()):
             break
         probes.descend(rescaled=probe % 2 == 0)
-    return error(probes.hidden_gap(objective) if thorough else 0.0)
+    hidden = probes.hidden_gap(objective) if thorough else 0.0
+    if thorough and error(hidden) <= tol and probes.lingers():
+        hidden += probes.flat_fall(_MOST_ROUNDING * tol * abs(objective))
+    return error(hidden)
 
 
 def norm(x: Tensor) -> float:
