@@ -99,12 +99,12 @@ def test_out_writes_a_file_and_a_wild_value_warns(command):
 
 
 def test_a_failed_write_keeps_the_earlier_predictions(command, monkeypatch):
-    def full_disk(*_):
-        raise OSError("No space left on device")
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
 
     assert command(f"{FIT} outcome").status == 0
     Path("new.csv").write_text("ward,age\neast,45\n")
     Path("found.csv").write_text("earlier")
-    monkeypatch.setattr("torchfb.data._export._guarded", full_disk)
+    monkeypatch.setattr(os, "fsync", full_disk)
     assert "No space" in command(f"{PREDICT} --out found.csv").err
     assert Path("found.csv").read_text() == "earlier"
