@@ -5,7 +5,6 @@ again, as modules of this package. They import each other relatively, and so fin
 """
 
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING, Any
 
 from torchfb import lightning as _original
 
@@ -16,7 +15,3 @@ for _module in ("_any_optimizer", "_forward_backward", "_guard", "_mnist", "_sol
     globals().update(
         item for item in vars(_import_module(f".{_module}", __name__)).items() if item[0] in __all__
     )
-
-if TYPE_CHECKING:
-
-    def __getattr__(name: str) -> Any: ...
