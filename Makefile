@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+FLOORS ?= .venv/floors
 
-.PHONY: demo test docs gpu benchmarks
+.PHONY: demo test docs floors gpu benchmarks
 
 demo: .venv/.has-package
 	$(BIN)/torchfb fit iris
@@ -17,6 +18,12 @@ test: .venv/.has-test docs
 docs: .venv/.has-test
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
+# The tests with every ">=" of pyproject.toml read as "==". PYTHON should be the oldest that it allows.
+floors: | $(FLOORS)/bin/python
+	grep -oE '"[^" ]+>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > $(FLOORS)/floors.txt
+	$(FLOORS)/bin/python -m pip install --quiet --constraint $(FLOORS)/floors.txt --editable ".[test]"
+	OMP_NUM_THREADS=1 $(FLOORS)/bin/python -m pytest -q -n 2
+
 # In the environment of PYTHON, whose torch suits the card. The timings run even if a test fails.
 gpu:
 	$(PYTHON) -m pytest -q --device cuda --continue-on-collection-errors; tested=$$?; \
@@ -27,6 +34,9 @@ benchmarks: .venv/.has-test .venv/.has-benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+$(FLOORS)/bin/python:
+	$(PYTHON) -m venv $(FLOORS)
 
 .venv/.has-package: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .

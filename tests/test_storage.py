@@ -152,7 +152,8 @@ def test_foreign_damaged_and_newer_files(path):
 def test_a_file_whose_parts_disagree_is_refused(path, edit):
     torchfb.save(fitted(head(), Y), path, statistics=True)
     with safetensors.safe_open(path, "pt") as file:
-        metadata, tensors = file.metadata(), safetensors.torch.load(path.read_bytes())
+        metadata, names = file.metadata(), file.keys()
+        tensors = {name: file.get_tensor(name).clone() for name in names}
     module = json.loads(metadata["module"])
     edit(module["init_args"], tensors)
     safetensors.torch.save_file(tensors, path, metadata | {"module": json.dumps(module)})

@@ -16,7 +16,9 @@ Wrapper = Callable[[Callable[..., Any]], Callable[..., Any]]
 def outside_autocast(device: torch.device) -> Iterator[Wrapper]:
     """Switch autocast off, and yield a decorator that switches it back on for the user's function."""
     kind = device.type
-    if not (torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)):
+    # torch 2.9 cannot compile the question whether a device has autocast.
+    has_autocast = kind != "meta" if torch.compiler.is_compiling() else torch.amp.is_autocast_available(kind)
+    if not (has_autocast and torch.is_autocast_enabled(kind)):
         yield lambda function: function
         return
     users = torch.autocast(kind, torch.get_autocast_dtype(kind))

@@ -56,6 +56,8 @@ def test_wide_sparse_rows_give_the_fit_of_dense_ones(route):
         glm(rows, y, "logistic", prox.L1(0.7), tol=1e-9) for rows in (scipy.sparse.csc_matrix(x), x)
     )
     peer = LogisticRegression(C=1 / 0.7, l1_ratio=1, solver="liblinear", intercept_scaling=1e5, tol=1e-6)
+    if peer.get_params().get("penalty") == "l2":  # before 1.8, scikit-learn does not go by l1_ratio
+        peer.set_params(penalty="l1", l1_ratio=None)
     close(sparse.x, dense.x)
     close(sparse.x, peer.set_params(random_state=0, max_iter=200).fit(x, y).coef_[0], 1e-2)
 
