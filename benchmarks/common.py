@@ -56,11 +56,11 @@ def table(header, rows):
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def hardware():
+def hardware(device):
     cpuinfo = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     name = model[1] if model else platform.processor()
-    return f"{name}, {os.cpu_count()} cores, torch {torch.__version__.split('+')[0]} on the CPU"
+    return f"{name}, {os.cpu_count()} cores, torch {torch.__version__.split('+')[0]} on {device}"
 
 
 def publish(name, text):
@@ -73,7 +73,7 @@ def publish(name, text):
     pages[0].write_text(f"{head}{opening}{text}\n{closing}{rest.split(closing, 1)[1]}")
 
 
-def main(script, sections):
+def main(script, sections, device="the CPU"):
     """Print the chosen sections; with --write, also put each between its markers in docs/benchmarks/."""
     by_name = {section.__name__: section for section in sections}
     parser = argparse.ArgumentParser()
@@ -81,7 +81,7 @@ def main(script, sections):
     parser.add_argument("--write", action="store_true", help="update the pages in docs/benchmarks/")
     arguments = parser.parse_args()
     for name in arguments.sections or by_name:
-        text = f"{by_name[name]()}\n\n`python benchmarks/{Path(script).name} {name}` on {hardware()}."
+        text = f"{by_name[name]()}\n\n`python benchmarks/{Path(script).name} {name}` on {hardware(device)}."
         print(text, end="\n\n", flush=True)
         if arguments.write:
             publish(name, text)

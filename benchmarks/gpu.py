@@ -1,12 +1,13 @@
 """The head, the LASSO, the SVM and the optimizer on CUDA and on the CPU, each beside plain torch.
 
-Every run starts with its rows on the device, and ends by reading its score, which waits for the device.
+Every run starts with its rows on the device, and ends by reading its score, which waits for the device. The
+rows are made up, in MNIST's shape, so that nothing is downloaded.
 """
 
 from functools import partial
 
 import torch
-from common import main, mnist, seconds, table
+from common import main, seconds, table
 from torch import nn
 from torch.nn.functional import cross_entropy, linear, normalize, one_hot, softshrink
 
@@ -18,11 +19,15 @@ DEVICES = ["cuda", "cpu"] if torch.cuda.is_available() else ["cpu"]
 FISTA_STEPS = 1000
 
 
+def name_of(device):
+    return torch.cuda.get_device_name() if device == "cuda" else "the CPU"
+
+
 def compare(score, ways, *tensors):
     """A table of each way's seconds and score on each device. A way maps the tensors to its score."""
     header, rows = [""], [[name] for name in ways]
     for device in DEVICES:
-        header += [f"Seconds, {torch.cuda.get_device_name() if device == 'cuda' else 'CPU'}", score]
+        header += [f"Seconds on {name_of(device)}", f"{score} on {name_of(device)}"]
         there = [tensor.to(device) for tensor in tensors]
         for row, way in zip(rows, ways.values(), strict=True):
             taken, value = seconds(lambda way=way, there=there: float(way(*there)), budget=2.0)
@@ -31,8 +36,11 @@ def compare(score, ways, *tensors):
 
 
 def digits(rows):
-    x, y = mnist()
-    return x[:rows], y[:rows]
+    """Ten overlapping classes of 784 correlated pixels in [0, 1], most of them 0."""
+    draw = partial(torch.randn, generator=torch.Generator().manual_seed(0))
+    centres, strokes, y = draw(10, 40), draw(40, 784) / 15, torch.arange(rows) % 10
+    codes = 0.7 * centres[y] + draw(rows, 40)
+    return (codes @ strokes + 0.2 * draw(rows, 784) - 0.3).clamp(0, 1), y
 
 
 def fista(features, targets, lam):
@@ -112,7 +120,7 @@ def svm(x, y, outputs, **more_ways):
 
 def svm_digit_nine(rows=9000):
     """The paper's task: as many nines as other digits, and 50 iterations of MESCoM."""
-    x, y = mnist()
+    x, y = digits(5 * rows)
     chosen = torch.cat([members.nonzero()[: rows // 2, 0] for members in (y == 9, y != 9)])
     chosen = chosen[torch.randperm(len(chosen), generator=torch.Generator().manual_seed(0))]
     return svm(x[chosen], (y[chosen] == 9).long(), 1, MESCoM={"method": "mescom", "max_iter": 50, "tol": 0})
@@ -150,4 +158,8 @@ def optimizer(rows=60_000, batch_size=250, lam=1e-4):
 
 
 if __name__ == "__main__":
-    main(__file__, [head, lasso, svm_digit_nine, svm_ten_digits, optimizer])
+    main(
+        __file__,
+        [head, lasso, svm_digit_nine, svm_ten_digits, optimizer],
+        " and ".join(map(name_of, DEVICES)),
+    )

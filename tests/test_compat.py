@@ -5,7 +5,6 @@ import io
 import pickle
 import sys
 import typing
-from dataclasses import make_dataclass
 from importlib import import_module
 from types import SimpleNamespace
 

@@ -4,6 +4,7 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+import torch
 
 SMALL = {
     "head": {"rows": 300, "units": 20},
@@ -16,12 +17,12 @@ SMALL = {
 
 @pytest.mark.not_simulated
 @pytest.mark.parametrize("section", SMALL)
-def test_torchfb_and_plain_torch_do_the_same_job(section, device, need_data, monkeypatch):
-    need_data("mnist")
+def test_torchfb_and_plain_torch_do_the_same_job(section, device, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parent.parent / "benchmarks")
     script = import_module("gpu")
     monkeypatch.setattr(script, "DEVICES", [device.type])
     monkeypatch.setattr(script, "seconds", lambda run, budget: (0, run()))
-    lines = getattr(script, section)(**SMALL[section]).splitlines()[2:]
+    header, _, *lines = getattr(script, section)(**SMALL[section]).splitlines()
+    assert (torch.cuda.get_device_name() if device.type == "cuda" else "CPU") in header
     ours, *_, plain = (float(line.split("|")[-2]) for line in lines)
     assert ours == pytest.approx(plain, rel=0.5 if section == "optimizer" else 0.01)

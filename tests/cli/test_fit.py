@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 import torch
 from matplotlib.image import imread
-from pytorch_lightning.cli import LightningCLI
 
 import torchfb
 from torchfb._support.configs import config_folder
@@ -176,6 +175,8 @@ def test_mnist9(command, need_data):
 
 @pytest.mark.parametrize("name", ["mnist9_svm", "mnist9_elm", "mnist9_linear", "sparse_logistic"])
 def test_lightning_cli_reads_the_same_configs(name, monkeypatch):
+    from pytorch_lightning.cli import LightningCLI  # it needs jsonargparse
+
     monkeypatch.setattr(os, "environ", dict(os.environ))  # seed_everything writes there
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

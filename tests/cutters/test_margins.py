@@ -1,9 +1,9 @@
-import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 
 from tests.cutters import reference
+from tests.optional import cp
 from torchfb.cutters._margins import least_norm_svm
 
 

@@ -1,12 +1,12 @@
 import math
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
 from tests.cutters import reference
+from tests.optional import cp
 from torchfb import prox
 from torchfb.cutters import Cutter, CutterMethod, HalfSpaces, Hyperplanes, Mescom, Sublevel, mescom
 from torchfb.result import ConvergenceWarning, Status

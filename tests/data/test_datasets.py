@@ -3,13 +3,15 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pooch
 import pytest
 import requests
 import torch
 
+from tests.optional import optional
 from torchfb.data import DataUnavailableError, load_dataset
 from torchfb.data._download import RemoteFile
+
+pooch = optional("pooch")
 
 CONTENT = b"1,2,3\n"
 REMOTE = RemoteFile("sub/rows.csv", "http://127.0.0.1/rows.csv", hashlib.sha256(CONTENT).hexdigest())

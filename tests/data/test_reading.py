@@ -4,14 +4,16 @@ import gzip
 import io
 import math
 
-import openpyxl
 import pandas as pd
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.optional import optional
 from torchfb.data import TableError, _table, load_examples, read_table, write_csv
+
+openpyxl = optional("openpyxl")
 
 ROWS = [
     [1.5, 1200, "Köln", "no"],

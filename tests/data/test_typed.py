@@ -1,15 +1,17 @@
 from decimal import Decimal
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import torch
 
+from tests.optional import optional
 from tests.pickling import round_trip
 from torchfb.data import Preprocessor, TableError, _table, load_examples, read_table
+
+openpyxl = optional("openpyxl")
 
 FRAME = pd.DataFrame(
     {

@@ -5,9 +5,9 @@ from functools import partial
 import pytest
 import pytorch_lightning as pl
 import torch
-from jsonargparse import ArgumentParser
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
+from tests.optional import optional
 from tests.ranks import in_two_processes
 from torchfb import lightning
 from torchfb._compat import FORMAT_VERSION
@@ -155,7 +155,7 @@ def test_a_checkpoint_decides_preprocessing_and_labels(tmp_path):
 
 
 def test_jsonargparse_builds_them(tmp_path):
-    parser = ArgumentParser()
+    parser = optional("jsonargparse").ArgumentParser()
     parser.add_subclass_arguments(pl.LightningDataModule, "data")
 
     def build(name, **arguments):

@@ -1,8 +1,9 @@
 """The LASSO and the SVM written out again, in NumPy and cvxpy."""
 
-import cvxpy as cp
 import numpy as np
 import torch
+
+from tests.optional import cp
 
 
 def regression(rows=60, columns=12, outputs=2, seed=0):

@@ -1,6 +1,5 @@
 from dataclasses import replace
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import torch
@@ -12,6 +11,7 @@ from torch.testing import assert_close
 
 import torchfb
 from tests.linear.reference import arrays, gap, lam_max, objective, regression
+from tests.optional import cp
 from torchfb import ConvergenceWarning, lasso, methods
 
 

@@ -3,11 +3,11 @@
 import warnings
 from dataclasses import dataclass
 
-import cvxpy as cp
 import numpy as np
 import torch
 
 import torchfb
+from tests.optional import cp
 from tests.prox import catalogue
 
 EASY = ["ordinary", "repeated"]

@@ -2,7 +2,6 @@
 
 from collections import namedtuple
 
-import cvxpy as cp
 import pytest
 import torch
 from sklearn.datasets import load_breast_cancer
@@ -11,6 +10,7 @@ from torch.testing import assert_close
 
 import torchfb
 from tests.methods.common import PUBLISHED, H, Reads, T, build, squares, zeros
+from tests.optional import cp
 from tests.prox import catalogue
 from torchfb import ConvergenceWarning, Status, methods, minimize, prox
 

@@ -5,13 +5,13 @@ import io
 import pickle
 from functools import partial
 
-import cvxpy as cp
 import pytest
 import torch
 from torch import nn, optim
 from torch.testing import assert_close
 
 from tests.optim.networks import PENALTIES, loss_of, network, same, train, wrapped
+from tests.optional import cp
 from torchfb import prox, pruning
 from torchfb._compat import FORMAT_VERSION
 from torchfb.optim import ForwardBackward, Proximal

@@ -4,10 +4,10 @@ import operator
 from dataclasses import dataclass
 from functools import reduce
 
-import cvxpy as cp
 import numpy as np
 import torch
 
+from tests.optional import cp
 from torchfb import prox
 
 SHAPE = (4, 4)

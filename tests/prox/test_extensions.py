@@ -2,11 +2,11 @@
 
 import math
 
-import cvxpy as cp
 import pytest
 import torch
 from torch.testing import assert_close
 
+from tests.optional import cp
 from tests.pickling import round_trip
 from tests.prox.catalogue import NAMES, SHAPE, penalty
 from torchfb import minimize, prox

@@ -2,12 +2,12 @@
 
 from itertools import combinations_with_replacement
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
+from tests.optional import cp
 from tests.prox.catalogue import NAMES, SHAPE, TERMS, l1, penalty, solve
 from torchfb import prox
 

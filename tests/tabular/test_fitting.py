@@ -20,7 +20,7 @@ SMALL = {"hidden_features": 20, "l2": 0.0, "folds": 3}
 def table(save, x, y, **options):
     lines = [",".join([*(f"x{index}" for index in range(x.shape[1])), "y"])]
     lines += [",".join(map(str, [*row, label])) for row, label in zip(x, y, strict=True)]
-    return load_examples(save("\n".join(lines)), "y", **options)
+    return load_examples(save("\n".join(lines)), "y", encoding="utf-8", **options)
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import json
 import math
 from typing import Any
 
+from torchfb import losses
 from torchfb._tabular._internal import residual_range
 from torchfb.cli._outcome import Outcome
 from torchfb.data import TableModel
@@ -152,9 +153,8 @@ def _coefficients(summary: dict[str, Any]) -> list[str]:
     used = [
         name for name in coefficients[outputs[0]] if any(coefficients[output][name] for output in outputs)
     ]
-    rows = [
-        [f"{_EFFECTS.get(summary['loss'], 'Coefficients')}, per unit", *(f"for {name!r}" for name in outputs)]
-    ]
+    targets = losses.resolve(summary["loss"]).targets if summary["loss"] in losses.NAMES else "numbers"
+    rows = [[f"{_EFFECTS.get(targets, 'Coefficients')}, per unit", *(f"for {name!r}" for name in outputs)]]
     rows.append(["(intercept)", *(_number(summary["intercepts"][output]) for output in outputs)])
     rows += [
         [name, *(_number(coefficients[output][name]) for output in outputs)]

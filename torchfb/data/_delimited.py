@@ -9,10 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from itertools import islice
-
-import chardet
 
 from torchfb.data._layout import Grid, find_table
 from torchfb.data._numbers import find_notation
@@ -38,11 +35,17 @@ def read_delimited(content: bytes, expect: Sequence[str], encoding: str | None, 
     return replace(table, _notation=find_notation(table._cells.values(), delimiter))
 
 
-def _decode(content: bytes, declared: str | None) -> tuple[str, list[str]]:
-    detect = partial(
-        chardet.detect, max_bytes=len(content) + 1, include_encodings=_ENCODINGS, compat_names=False
+def _detect(content: bytes) -> str:
+    import chardet
+
+    found = chardet.detect(
+        content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS, compat_names=False
     )
-    encoding = declared or detect(content)["encoding"] or "utf-8"  # None for a header such as BMI,age
+    return found["encoding"] or "utf-8"  # None for a header such as BMI,age
+
+
+def _decode(content: bytes, declared: str | None) -> tuple[str, list[str]]:
+    encoding = declared or _detect(content)
     guessed, remedy = (
         encoding == "cp1252" and not declared,
         "give its `encoding`, such as cp1251 or shift_jis",

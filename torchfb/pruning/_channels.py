@@ -56,6 +56,8 @@ class Traced:
             raise ImportError("Pruning channels needs Torch-Pruning: pip install torch-pruning.") from error
         if example is None:
             raise ValueError("Channels are traced on an input; pass a small batch as example=.")
+        if next(model.parameters(), None) is None:
+            raise ValueError(f"model is a {type(model).__name__} with no parameters; pass the whole network.")
         self.model, self._example = copy.deepcopy(model).eval().requires_grad_(), example
         self._names = {layer: name for name, layer in self.model.named_modules()}
         with torch.enable_grad():  # the graph is read from autograd, and a clone marks each of its outputs

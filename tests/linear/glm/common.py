@@ -1,9 +1,9 @@
 """Problems for each loss, and their objectives written out again for cvxpy."""
 
-import cvxpy as cp
 import numpy as np
 import torch
 
+from tests.optional import cp
 from torchfb import losses, prox
 from torchfb.linear._internal import FOLDS, KEY_BITS, Model, Rows, Settings, as_rows, fit
 

@@ -1,4 +1,3 @@
-import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -7,6 +6,7 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor
 from torch.testing import assert_close
 
 from tests.linear.glm.common import Reference, problem
+from tests.optional import cp
 from torchfb import ConvergenceWarning, losses, prox
 from torchfb.linear import _cost_model, glm, lasso
 
