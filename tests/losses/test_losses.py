@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy.optimize import minimize_scalar
 from torch.nn import functional
+from sklearn.metrics import mean_tweedie_deviance
 from torch.testing import assert_close
 
 from torchfb import losses
@@ -89,3 +90,13 @@ def test_losses_are_plain_settings():
         losses.resolve("hinge")
     with pytest.raises(TypeError, match=r"losses\.Loss"):
         losses.resolve(torch.nn.MSELoss())
+
+
+def test_deviances_are_scikit_learns():
+    y, z = torch.tensor([[0.0], [1.0], [4.0]]).double(), torch.tensor([[0.3], [-1.0], [2.0]]).double()
+    assert float(losses.Poisson().deviance(z, y).mean()) == pytest.approx(
+        mean_tweedie_deviance(y, z.exp(), power=1)
+    )
+    assert float(losses.Squared().deviance(z, y).mean()) == pytest.approx(
+        mean_tweedie_deviance(y, z, power=0)
+    )

@@ -25,7 +25,9 @@ def fits(rows, group):
     probe.fit(x[:, :5], y, tol=1e-15, **shared)
     learned = torchfb.ELMHead(5, 20, 3, lam=1.0, init="learned").double()
     learned.fit(x[:, :5], y, tol=1e-12, process_group=group)
-    states = [model.state_dict() for model in (head, svm, probe, learned)]
+    grouped = torchfb.LinearHead(5, 3, "squared", penalty=torchfb.prox.GroupL2(1.0)).double()
+    grouped.fit(x[:, :5].to_sparse(), y, tol=1e-14, calibrate=False, **shared)
+    states = [model.state_dict() for model in (head, svm, probe, learned, grouped)]
     return [*states, lasso.x, lasso.intercept, path.x]
 
 
@@ -34,6 +36,15 @@ def rank_main(rank):
     alone = torchfb.lasso(torch.eye(2), torch.full((2,), 1.0 + rank), 1.0).x  # no group, so no talking
     with pytest.raises(ValueError, match="same seed"):
         torchfb.ELMHead(2, 3, 2, seed=rank).fit(torch.eye(2), torch.arange(2), process_group=dist.group.WORLD)
+    x, y = torch.eye(4, 2) / rank, torch.arange(4) % 2
+    for call in (
+        lambda **group: torchfb.lasso(x, y, 1.0, **group),
+        lambda **group: torchfb.glm(x, y, "softmax", **group),
+        lambda **group: torchfb.LinearHead(2, 2).fit(x, y, class_weight="balanced", **group),
+        lambda **group: torchfb.LinearSVM(2).fit(x, y, **group),
+    ):
+        with pytest.raises(ValueError, match="Rank 0.*holds NaN" if rank else "holds NaN"):
+            call(process_group=dist.group.WORLD)
     return outcomes, alone
 
 

@@ -86,10 +86,14 @@ def penalty(name):
     return reduce(operator.add, (TERMS[part].penalty for part in name.split("+")))
 
 
+def written(name, z):
+    """The penalty of cvxpy's variable ``z``, and its constraints."""
+    terms = [TERMS[part] for part in name.split("+")]
+    return sum((term.cost(z) for term in terms), cp.Constant(0)), [c for t in terms for c in t.limits(z)]
+
+
 def solve(name, x, step):
     """The prox at ``x`` by cvxpy, and the penalty's value there."""
-    terms, z = [TERMS[part] for part in name.split("+")], cp.Variable(SHAPE)
-    cost = sum((term.cost(z) for term in terms), cp.Constant(0))
-    limits = [limit for term in terms for limit in term.limits(z)]
+    cost, limits = written(name, z := cp.Variable(SHAPE))
     cp.Problem(cp.Minimize(step * cost + cp.sum_squares(z - x.numpy()) / 2), limits).solve(cp.CLARABEL)
     return torch.from_numpy(z.value), float(cost.value)

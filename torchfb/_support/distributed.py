@@ -32,7 +32,7 @@ def total(value: Tensor, group: ProcessGroup) -> Tensor:
 
 @contextmanager
 def together(group: ProcessGroup) -> Iterator[None]:
-    """Make every rank refuse what one rank refuses, instead of waiting for it. The body must not communicate."""
+    """Make all ranks refuse what one refuses, instead of waiting for it. The body must not communicate."""
     try:
         yield
     except (ValueError, TypeError, MemoryError) as error:

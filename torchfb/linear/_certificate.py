@@ -141,6 +141,6 @@ def check_conjugate(point: Point) -> None:
     error, size = smooth.sum(torch.stack([terms.sum(1).abs(), terms.abs().sum(1)], 1))
     if error > 1e-6 * (size + smooth.matrix.weight):
         raise ValueError(
-            f"{type(loss).__name__}'s conjugate does not match its value and gradient: at r = gradient(z, y), "
+            f"{type(loss).__name__}'s conjugate does not match its value: at r = gradient(z, y), "
             "value + conjugate must equal ⟨r, z⟩. Correct it, or remove it to fit without a duality gap."
         )

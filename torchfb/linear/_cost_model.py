@@ -1,7 +1,7 @@
 """When second-order work pays. These choices change the time that a solve takes, and never its certificate.
 
 Costs are in multiplications of a large float32 matrix product, as measured by benchmarks/glm.py. Work that
-looks too costly at first is done after all once the engine has spent as much, since that shows a hard problem.
+looks too costly at first is done after all once the engine has spent as much, which shows a hard problem.
 """
 
 from __future__ import annotations

@@ -156,7 +156,7 @@ class Run:
         return Status.ITERATION_LIMIT if self.iterations >= self.settings.max_iter else Status.STALLED
 
     def drive(self, step: Step, nested: bool = False) -> None:
-        """Check and step until no problem is left. A ``nested`` drive leaves its last report to the outer one."""
+        """Check and step until no problem is left. A ``nested`` drive leaves its last report to the outer."""
         settings = self.settings
         while not self.stopped:
             check = step.check()

@@ -209,7 +209,7 @@ def check_start(x0: Any, shape: tuple[int, ...], device: torch.device) -> Tensor
 def held_out_outputs(
     x: Tensor, folds: Tensor, which: list[int], outputs: int, without: Callable[[int], tuple[Tensor, Tensor]]
 ) -> Tensor:
-    """Each row's float64 outputs under the model ``without`` its fold; zero if that is not one of ``which``."""
+    """Each row's float64 outputs under the model ``without`` its fold; zero in folds other than ``which``."""
     result = torch.zeros(len(folds), outputs, dtype=torch.float64, device=folds.device)
     for fold in which:
         (w, intercept), rows = without(fold), (folds == fold).nonzero()[:, 0]

@@ -61,7 +61,7 @@ def glm(
         intercept: Whether to fit an unpenalised intercept for each output.
         sample_weight: Non-negative row weights; a weight of 2 equals two copies of the row.
         offset: A known term of the predictor, with shape (rows,) or (rows, outputs).
-        method: ``"auto"`` mixes proximal Newton and quasi-Newton steps. Any forward–backward method also runs;
+        method: ``"auto"`` mixes Newton and quasi-Newton steps. Any forward–backward method also runs;
             one with a fixed step needs a loss with a ``max_curvature``.
         x0: The start, shaped like the solution; zero by default.
         tol: The gap at which to stop, relative to the null deviance in the loss's units. Without a gap,

@@ -1,4 +1,4 @@
-"""The squared loss with an L1 norm and a ridge: many strengths and outputs at once, from one factorisation."""
+"""The squared loss with an L1 norm and a ridge, for many strengths and outputs at once."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The squared error ‖Hx − T‖², held as a Gram matrix or as rows; and LASSO problems on it, with their gaps."""
+"""The squared error ‖Hx − T‖², held as a Gram matrix or as rows, and the LASSO problems on it."""
 
 from __future__ import annotations
 

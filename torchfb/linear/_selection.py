@@ -85,7 +85,7 @@ class Choice:
 
 @dataclass(frozen=True)
 class _Grid:
-    """Falling strengths. The search goes down ``lams``, with all ``l2s`` at each; or, for one lam, down those.
+    """Falling strengths. The search goes down ``lams`` with all ``l2s`` at each; for one lam, down ``l2s``.
 
     Attributes:
         earliest: The steps that are always taken. Before them only the longest columns are in play.
@@ -256,8 +256,10 @@ class _Search:
         )
 
     def _select(self, losses: np.ndarray) -> np.ndarray:
-        """For each output of ``losses`` (folds, candidates, outputs), the candidate of least loss or the first
-        within one standard error of it."""
+        """Each output's best candidate, or its first within one standard error of that.
+
+        ``losses`` has the shape (folds, candidates, outputs).
+        """
         weights, means = self._weights, losses.sum(0) / self._weights.sum()
         best = means.argmin(0)
         if not self._simplest or len(weights) < 2:

@@ -35,7 +35,7 @@ class Solver(ABC):
 
     @abstractmethod
     def start_from(self, w: Tensor, intercept: Tensor | None = None) -> None:
-        """Begin the next solve at ``w`` (columns, outputs). A guess that is not the user's has its intercept."""
+        """Begin the next solve at ``w`` (columns, outputs). With an ``intercept``, it is only a suggestion."""
 
     @abstractmethod
     def losses(self, w: Tensor, intercept: Tensor) -> Tensor:

@@ -127,8 +127,8 @@ def _derivative(function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
         values = function(leaf)
         if not values.requires_grad:
             raise ValueError(
-                "Autograd finds no first or second derivative of the loss. Its value must be smooth, so round "
-                "off any kink as Huber does; and computed with torch operations, unless it defines gradient "
-                "and curvature."
+                "Autograd finds no first or second derivative of the loss. Its value must be smooth, so "
+                "round off any kink as Huber does. Compute it with torch operations, or define gradient and "
+                "curvature."
             )
         return torch.autograd.grad(values.sum(), leaf, create_graph=z.requires_grad)[0]

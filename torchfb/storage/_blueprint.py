@@ -87,8 +87,8 @@ def _describe_penalty(penalty: prox.Penalty) -> list[dict[str, Any]] | None:
     terms += [box for term in terms if (box := vars(term).get("_box"))]  # that of a capped simplex
     if not all(type(term) in _PENALTIES.values() for term in terms):
         warn(
-            "A model file holds no code, so it cannot hold a penalty of your own. The loaded head will predict "
-            "the same, but set its penalty again before you refit it.",
+            "A model file holds no code, so it cannot hold a penalty of your own. The loaded head will "
+            "predict the same, but set its penalty again before you refit it.",
             TorchfbWarning,
         )
         return None

@@ -198,7 +198,7 @@ class EngineRound(Step):
 
 
 def _curvatures(working: WorkingSet, point: Point, of_loss: bool) -> tuple[Tensor, Tensor]:
-    """The Hessian's diagonal for each column of the copy, averaged over the outputs; and for each intercept."""
+    """The Hessian's diagonal for each column of the copy, averaged over outputs; and for the intercepts."""
     matrix = working.smooth.matrix
     if not of_loss:
         return torch.ones_like(working.units[:, None]), matrix.weight.expand_as(point.b)

@@ -27,7 +27,7 @@ _LINE_ROUNDS = 60  # enough for bisection to exhaust float64
 
 
 class HingeNewton(Step):
-    """One of the driver's problems for each row of ``signs``. Reading the rows is the cost, so they share it."""
+    """One of the driver's problems for each row of ``signs``. They share each pass over the rows."""
 
     patience = 10
 

@@ -55,7 +55,7 @@ class NewtonModel:
     def minimise(
         self, point: Point, penalty: PenaltyTerm, gap: DualityGap, settings: Settings, goal: float
     ) -> tuple[Point, Tensor]:
-        """The loss where the model plus the penalty has a gap of ``goal``, and the decrease promised there."""
+        """A point at which the penalised model has a gap of ``goal``, and the decrease promised there."""
         goal = max(goal, _LEAST_GAP)
         on_b, columns, part = point.intercept_gradient, self.columns, penalty.on(self.columns)
         w, gradient = point.w[columns], point.gradient[columns]

@@ -128,7 +128,7 @@ class Splitting(Step):
         return solved | (self.gap <= self._limit)
 
     def _offer(self, index: Tensor, x: Tensor, objective: Tensor, gap: Tensor) -> None:
-        """Take each of these points that has a smaller gap than the best; for a ranking, a smaller objective."""
+        """Keep each of these points that has the least gap so far; for a ranking, the least objective."""
         better = objective < self.objective[index] if self._run.settings.ranking else gap < self.gap[index]
         self._x[index] = x.where(better[:, None], self._x[index])
         self.objective[index] = objective.where(better, self.objective[index])
