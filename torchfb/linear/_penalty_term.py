@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -33,26 +34,24 @@ class Offers:
     @staticmethod
     def of(g: Penalty, like: Tensor) -> Offers:
         """Try them on an arbitrary tensor, and refuse a dual norm that contradicts the prox."""
-        offers = Offers()
+        offers, size = Offers(), math.inf
+        if not g.convex:
+            return offers
         v = torch.arange(1, 1 + like.numel(), dtype=like.dtype, device=like.device).cos().view_as(like)
-        try:
+        with suppress(NotImplementedError):
             violation = g.violation(v)
-            size = float(violation.max())
-        except NotImplementedError:
-            pass
-        else:
-            if g.convex and (size < math.inf or pieces_of(g, like)):
+            if (size := float(violation.max())) < math.inf or pieces_of(g, like):
                 offers = Offers(True, violation.ndim == v.ndim and len(violation) == len(v))
-            if g.convex and is_norm(g) and 0 < size < math.inf and g.prox(v, 1.001 * size).abs().max() > 1e-6:
-                raise ValueError(
-                    f"{g!r}'s dual norm does not match its prox: prox(v, dual_norm(v)) must be zero. "
-                    "Correct it; or, if the penalty is not a norm, define conjugate too."
-                )
-        try:
-            known = g.convex and not is_norm(g) and not g.conjugate(v / g.dual_norm(v).clamp(min=1)).isnan()
-        except NotImplementedError:
-            known = False
-        return replace(offers, conjugate=known)
+        if not is_norm(g):
+            with suppress(NotImplementedError):
+                g.conjugate(v / g.dual_norm(v).clamp(min=1))
+                offers = replace(offers, conjugate=True)
+        elif size < math.inf and not isinstance(g, Sum) and g.prox(v, 1.001 * size).abs().max() > 1e-6:
+            raise ValueError(
+                f"{g!r}'s dual norm does not match its prox: prox(v, dual_norm(v)) must be zero. Correct it; "
+                "or, if the penalty is not a norm, define conjugate too."
+            )
+        return offers
 
 
 @dataclass(frozen=True, eq=False)

@@ -90,9 +90,9 @@ class Penalty(ABC):
     def violation(self, v: Tensor) -> Tensor:
         """For each block of x, how far zero is from optimal when the loss's gradient is −v.
 
-        It is at most 1 where zero is optimal, and dividing v by the largest makes zero optimal everywhere.
-        It broadcasts to the shape of ``v``. With a value for each row, the solvers work only on the rows that
-        matter. The default is a norm's :meth:`dual_norm`, with all of x as one block.
+        It is at most 1 where zero is optimal. If the largest is above 1, dividing v by that makes zero
+        optimal everywhere. It broadcasts to the shape of ``v``. With a value for each row, the solvers work
+        only on the rows that matter. The default is a norm's :meth:`dual_norm`, for x as one block.
         """
         if not self._is_norm():
             raise NotImplementedError(f"{type(self).__name__} does not say where zero is optimal.")

@@ -16,6 +16,8 @@ from torchfb.linear import _cost_model, glm, glm_path
 @pytest.mark.parametrize(("loss", "newton"), [("squared", True), ("softmax", True), ("logistic", False)])
 @pytest.mark.parametrize("name", dict.fromkeys(NAMES + NORMS + OTHERS))
 def test_the_gap_bounds_the_error_early_and_meets_tol_at_the_end(name, loss, newton, monkeypatch):
+    if (name, loss) == ("psd", "softmax"):
+        pytest.skip("adding a multiple of ones to w is free and widens the cone, so no w is optimal")
     for rule in ("newton_pays", "model_pays"):
         monkeypatch.setattr(_cost_model, rule, lambda *_: newton)
     x, y = problem(loss, seed=len(name), rows=30, columns=4, outputs=4)
