@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize_scalar
-from torch.nn import functional
 from sklearn.metrics import mean_tweedie_deviance
+from torch.nn import functional
 from torch.testing import assert_close
 
 from torchfb import losses

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
@@ -13,6 +12,7 @@ from torchfb._support.monitor import track
 from torchfb.linear._cost_model import MOST_ENTRIES
 from torchfb.linear._glm_solver import GLMSolver
 from torchfb.linear._objective import TotalLoss
+from torchfb.linear._solver import strengths
 from torchfb.prox import GroupL2, Zero
 
 _DEAD = 1e-6  # of the median length: standardising a shorter column would blow up its round-off
@@ -46,7 +46,7 @@ def _first_on_the_path(solver: GLMSolver, count: int) -> tuple[Tensor, Tensor]:
     """The ``count`` largest groups once that many are in, and their coefficients."""
     top = float(vector_norm(solver.null.gradient, dim=1).max())
     for step in track(range(1, _MOST_STEPS + 1), "choosing inputs"):
-        solver.solve(np.array(top * _FALL**step), np.array(0.0), solver.ranking)
+        solver.solve(*strengths(top * _FALL**step, 0.0), solver.ranking)
         sizes = vector_norm(solver.point.w, dim=1)
         if int(sizes.count_nonzero()) >= count:
             break
@@ -60,7 +60,7 @@ def _eliminate(solver: GLMSolver, count: int) -> tuple[Tensor, Tensor]:
     The outputs share one quadratic model of the loss, whose inverse Hessian is downdated at each drop.
     """
     l2 = _RIDGE * solver.smooth.typical_curvature
-    solver.solve(np.array(0.0), np.array(l2), solver.ranking)
+    solver.solve(*strengths(0.0, l2), solver.ranking)
     hessian, w = solver.smooth.matrix.gram(weights=solver.point.diagonal().mean(1)), solver.point.w.clone()
     hessian.diagonal().add_(2 * l2)
     inverse, kept = torch.linalg.inv(hessian), torch.ones_like(w[:, 0], dtype=torch.bool)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchfb.linear._driver import Check, Settings
 from torchfb.linear._objective import Point, TotalLoss
-from torchfb.linear._penalty_term import PenaltyTerm
+from torchfb.linear._penalty_term import PenaltyTerm, ShapedPenalty
 from torchfb.linear._steps._proximal_newton import ProximalNewton
 from torchfb.prox import Zero
 
@@ -41,7 +41,7 @@ class DualityGap:
         self._smooth, self._penalty, self._deviance, self._settings = smooth, penalty, deviance, settings
         simple = settings.ranking or penalty.unpenalised is None
         self.target = settings.tol * (_MARGIN if simple else _UNPENALISED_MARGIN)
-        self.bound = self._floor = smooth.floor + penalty.minimum
+        self.bound = self._floor = smooth.floor + penalty.floor
         self.diverges = False
 
     def estimate(
@@ -86,7 +86,7 @@ class DualityGap:
             r = s * optimal.residual  # summed in a form in which a large intercept does not cancel
             dual = float(smooth.sum((r * optimal.z).sum(1) - smooth.loss.conjugate(r, smooth.y))) - conjugate
             self.bound = max(self.bound, dual) if math.isfinite(dual) else self.bound
-            if penalty.unpenalised is None or not penalty.has_bounds:  # Newton's method ignored them
+            if penalty.unpenalised is None or not penalty.shaped.has_bounds:  # Newton's method ignored them
                 point, objective = optimal, float(optimal.value + penalty.value(optimal.w))
         gap = abs(objective - self.bound)  # a bound above the objective is wrong by that much
         return point, Check(
@@ -124,7 +124,7 @@ def optimise(point: Point, scale: float, mask: Tensor | None = None) -> tuple[Po
     entries = (point.b[:0] if mask is None else mask.reshape(-1)).nonzero()[:, 0]
     if not (len(entries) or smooth.intercept):
         return point, point
-    nothing = PenaltyTerm(Zero(), 1.0, 0.0, point.w)
+    nothing = PenaltyTerm(ShapedPenalty(Zero(), point.w), 1.0, 0.0)
     for _ in range(_MOST_STEPS):
         before, point = point, newton.step(point, nothing, entries)
         size = scale + abs(smooth.floor) + abs(newton.objective)

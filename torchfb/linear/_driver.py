@@ -71,7 +71,8 @@ class Check:
     """
 
     def __init__(self, objective: Any, gap: Any, unit: Any, solved: Any) -> None:
-        self.objective, self.gap, self.unit, self.solved = map(np.atleast_1d, (objective, gap, unit, solved))
+        self.objective, self.gap, self.unit = np.array([objective, gap, unit]).reshape(3, -1)
+        self.solved = np.array(solved, ndmin=1)
 
     @property
     def error(self) -> float:
@@ -93,8 +94,8 @@ class Step(ABC):
     patience: int
     exhausted = False
     idle: Any = 0
-    _least_objective: Any = math.inf
-    _least_gap: Any = math.inf
+    _objective_to_beat: Any = math.inf
+    _gap_to_beat: Any = math.inf
 
     @abstractmethod
     def check(self) -> Check:
@@ -114,13 +115,13 @@ class Step(ABC):
 
     def stalled(self, check: Check, ranking: bool) -> np.ndarray:
         """Note a check, and return which problems have gone ``patience`` checks without progress."""
-        fell = check.objective + self.negligible(check) < self._least_objective
+        fell = check.objective < self._objective_to_beat
         if not ranking:
-            fell |= check.gap < _GAP_FALL * self._least_gap
-        self._least_objective = np.where(
-            fell, np.fmin(check.objective, self._least_objective), self._least_objective
-        )
-        self._least_gap = np.where(fell, np.fmin(check.gap, self._least_gap), self._least_gap)
+            fell |= check.gap < self._gap_to_beat
+        if fell.any():
+            objective = np.where(fell, check.objective - self.negligible(check), math.inf)
+            self._objective_to_beat = np.fmin(objective, self._objective_to_beat)
+            self._gap_to_beat = np.fmin(np.where(fell, _GAP_FALL * check.gap, math.inf), self._gap_to_beat)
         self.idle = (self.idle + 1) * ~fell
         return self.idle >= self.patience
 
@@ -160,9 +161,9 @@ class Run:
         settings = self.settings
         while not self.stopped:
             check = step.check()
-            live = np.ones_like(check.solved)
-            if settings.tol:
-                live = ~(check.solved | step.stalled(check, settings.ranking))
+            live = ~check.solved if settings.tol else np.ones_like(check.solved)
+            if settings.tol and live.any():
+                live &= ~step.stalled(check, settings.ranking)
             left = settings.max_iter - self.iterations
             done = step.exhausted or left <= 0 or not live.any()
             if (done and nested) or self._report(step, check) or done:

@@ -24,7 +24,7 @@ from torchfb.linear._quadratic import Quadratic
 from torchfb.linear._results import GLMResult, LassoResult
 from torchfb.linear._rows import Rows
 from torchfb.linear._selection import Choice, Strength, cross_validate
-from torchfb.linear._solver import Solver
+from torchfb.linear._solver import Solver, strengths
 from torchfb.linear._statistics import FoldStatistics, Part, Statistics
 from torchfb.losses import Loss, Squared
 from torchfb.prox import L1, Constraint, Penalty
@@ -167,7 +167,7 @@ def fit(
                 solver, _counts(data, model), lambda f: model.split(data, f), lam, l2, one_standard_error
             )
         else:
-            choice = Choice.of(lam, l2)
+            choice = Choice(*strengths(lam, l2))
 
         def export(w: Tensor) -> Tensor:
             return _on_all_columns(w[0].to(dtype).contiguous(), model.columns, width)

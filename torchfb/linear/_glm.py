@@ -20,7 +20,8 @@ from torchfb.linear._matrix import as_rows
 from torchfb.linear._objective import check_size
 from torchfb.linear._results import GLMPath, GLMResult
 from torchfb.linear._rows import Rows, check_offset
-from torchfb.linear._selection import Choice, check_lams, falling
+from torchfb.linear._selection import check_lams, falling
+from torchfb.linear._solver import strengths
 from torchfb.losses import Loss, resolve
 from torchfb.methods import Method
 from torchfb.methods._internal import as_penalty
@@ -153,9 +154,8 @@ def glm_path(
         else:
             grid = wanted
         for place in track(sorted(range(count), key=grid.__getitem__, reverse=True), "glm_path"):
-            strengths = Choice.of(grid[place], 0.0)
             solution = conclude(
-                solver.solve(strengths.lams, strengths.l2s, settings), tol, dtype, [grid[place]]
+                solver.solve(*strengths(grid[place], 0.0), settings), tol, dtype, [grid[place]]
             )
             found[place] = solution.w, solution.intercept, solution.reported()
             if solution.status is Status.STOPPED:

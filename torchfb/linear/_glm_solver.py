@@ -18,15 +18,16 @@ from torchfb.linear import _cost_model
 from torchfb.linear._certificate import DualityGap, check_conjugate, optimise
 from torchfb.linear._driver import Check, Run, Settings, Solution, Step, next_working_set, recorder
 from torchfb.linear._objective import Point, TotalLoss
-from torchfb.linear._penalty_term import Offers, PenaltyTerm
+from torchfb.linear._penalty_term import PenaltyTerm, ShapedPenalty
 from torchfb.linear._solver import Solver
 from torchfb.linear._steps._engine import EngineRound, ScaledProblem, WorkingSet
 from torchfb.linear._steps._newton_model import NewtonModel
 from torchfb.linear._steps._proximal_newton import ProximalNewton, promising_entries
+from torchfb.losses import Squared
 from torchfb.methods import resolve
 from torchfb.methods._internal import form_of
 from torchfb.prox import Constraint, Penalty, Zero
-from torchfb.prox._internal import least_factor, on_rows, split_ridge, terms_of
+from torchfb.prox._internal import least_factor, split_ridge, terms_of
 from torchfb.result import ConvergenceWarning, Iterate, Status
 
 _ROUND_GAIN = 0.03  # of the gap: solving further on a working set that may be wrong is wasted
@@ -59,7 +60,9 @@ class GLMSolver(Solver):
         self.smooth, self.penalty, self.passes = smooth, penalty, 0
         self.weight, self.floor = float(smooth.matrix.weight), smooth.floor
         self._like = smooth.y.new_zeros(smooth.matrix.shape[1], *smooth.y.shape[1 + flat :])
+        self._parts: dict[bool, tuple[ShapedPenalty, float]] = {}  # for a lam above 0, and for 0
         self._before: Point | None = None
+        self._by_ridge: dict[int, tuple[Point | None, Point]] = {}  # each ridge's last two solutions
         self._working: WorkingSet | None = None
         self.model: NewtonModel | None = None
 
@@ -74,7 +77,7 @@ class GLMSolver(Solver):
         if not self.weight > 0:
             raise ValueError("There are no rows with a weight above zero; give at least one.")
         self.penalty(self._like)  # it refuses a shape that does not suit it
-        if smooth.has_conjugate:
+        if smooth.has_conjugate and type(smooth.loss).__module__ != Squared.__module__:  # it is the user's
             check_conjugate(smooth.origin)
         found = optimise(smooth.origin, _LEAST_LOSS * self.weight)
         self._has_deviance = smooth.has_conjugate and found is not None
@@ -90,8 +93,15 @@ class GLMSolver(Solver):
         return self.weight if deviance <= 0 or smooth.has_constant_targets else deviance
 
     def solve(self, lams: np.ndarray, l2s: np.ndarray, settings: Settings) -> Solution:
-        settings = settings.showing(lambda w: w[None].clone())
-        found = [self._solve(self._term(float(a), float(b)), settings) for a, b in np.broadcast(lams, l2s)]
+        settings, (lams, l2s) = settings.showing(lambda w: w[None].clone()), np.broadcast_arrays(lams, l2s)
+        found, ridges = [], lams.shape[1]
+        for place, (lam, l2) in enumerate(zip(lams.ravel().tolist(), l2s.ravel().tolist(), strict=True)):
+            if ridges > 1:
+                self._before, self.point = self._by_ridge.get(place % ridges, (None, self.point))
+            found.append(self._solve(self._term(lam, l2), settings))
+            self._by_ridge[place % ridges] = self._before, self.point
+        if len(found) == 1:
+            return found[0]
         names = ("w", "intercept", "objective", "gap")[: 3 + all(each.gap is not None for each in found)]
         joined: dict[str, Any] = {name: torch.cat([getattr(each, name) for each in found]) for name in names}
         joined.setdefault("gap", None)
@@ -115,18 +125,18 @@ class GLMSolver(Solver):
     def first_strength(self) -> float:
         """For a ridge, a strength that leaves the coefficients small."""
         term, gradient = self._term(1.0, 0.0), self.null_gradient
-        if term.is_smooth or all(isinstance(part, Constraint) for part in terms_of(term.g)):
+        if term.is_smooth or all(isinstance(part, Constraint) for part in terms_of(term.shaped.g)):
             return float(self.curvatures.sum()) / term.l2 if term.l2 else math.inf
         size = float(gradient.abs().max()) or 1.0
-        if term.pieces and (term.pieces.lam == 0).any():
+        if (pieces := term.shaped.pieces) and (pieces.lam == 0).any():
             # Entries without an L1 weight are in from the start, and change the others' gradient.
             self._solve(replace(term, lam=1e12 * size, l2=0.0), _EXACT)
-            gradient = self.point.gradient * (term.pieces.lam > 0)
+            gradient = self.point.gradient * (pieces.lam > 0)
         v = -gradient.view_as(self._like)
-        if term.offers.violation:
-            return least_factor(lambda lam: bool(term.g.violation(v / lam).max() <= 1), size)
+        if term.shaped.violation_rows:
+            return least_factor(lambda lam: bool(term.shaped.g.violation(v / lam).max() <= 1), size)
         step = 1e-6 / (float(self.curvatures.max()) or 1.0)  # a longer one would make a concave prox jump
-        return least_factor(lambda lam: not term.g.prox(step * v, step * lam).any(), size)
+        return least_factor(lambda lam: not term.shaped.g.prox(step * v, step * lam).any(), size)
 
     @property
     def null_gradient(self) -> Tensor:
@@ -146,19 +156,17 @@ class GLMSolver(Solver):
 
     @cached_property
     def suits_float32(self) -> bool:
-        """Whether the engine may begin in float32. A user's penalty is only ever given float64."""
-        squares, g = self.smooth.squared_norms, split_ridge(self.penalty, 1.0)[0]
-        extreme = (squares > _FLOAT32_RANGE) | ((squares > 0) & (squares < 1 / _FLOAT32_RANGE))
-        return (
-            on_rows(g, squares.new_zeros(1, dtype=torch.long), self._like) is not None and not extreme.any()
-        )
-
-    @cached_property
-    def _offers(self) -> Offers:
-        return Offers.of(split_ridge(self.penalty, 1.0)[0], self._like)
+        """Whether the columns' sizes let the engine begin in float32."""
+        squares = self.smooth.squared_norms
+        return not ((squares > _FLOAT32_RANGE) | ((squares > 0) & (squares < 1 / _FLOAT32_RANGE))).any()
 
     def _term(self, lam: float, l2: float) -> PenaltyTerm:
-        return PenaltyTerm.of(self.penalty, lam, l2, self._like, self._offers)
+        """``lam·penalty + l2·‖w‖²``, with any ridge within the penalty moved to ``l2``."""
+        if (lam > 0) not in self._parts:
+            g, ridge = split_ridge(self.penalty, only_constraints=not lam)
+            self._parts[lam > 0] = ShapedPenalty(g, self._like), ridge
+        shaped, ridge = self._parts[lam > 0]
+        return PenaltyTerm(shaped, lam or 1.0, l2 + lam * ridge)
 
     def _solve(self, penalty: PenaltyTerm, settings: Settings) -> Solution:
         smooth, deviance, free = self.smooth, self.deviance, penalty.unpenalised
@@ -258,8 +266,12 @@ class _Descent(Step):
 
     def advance(self, live: np.ndarray) -> int:
         solver, penalty, calls = self._solver, self._penalty, self._newton.evaluations
-        self._single &= not np.any(self.idle)  # float32 can hide from the engine what is left to gain
-        entries = promising_entries(solver.point, penalty) if self._automatic and penalty.pieces else None
+        self._single &= not np.count_nonzero(
+            self.idle
+        )  # float32 can hide from the engine what is left to gain
+        entries = (
+            promising_entries(solver.point, penalty) if self._automatic and penalty.shaped.pieces else None
+        )
         if entries is not None and _cost_model.newton_pays(solver.smooth, len(entries), self._passes):
             solver.point = self._newton.step(solver.point, penalty, entries)
         else:
@@ -281,7 +293,7 @@ class _Descent(Step):
     def _choose_columns(self) -> tuple[Tensor, bool]:
         """The next working set, and whether it seems to hold the solution."""
         point, penalty = self._solver.point, self._penalty
-        if penalty.is_smooth or not (self._automatic and penalty.offers.by_rows):
+        if penalty.is_smooth or not (self._automatic and penalty.shaped.violation_rows == len(point.w)):
             return torch.arange(len(point.w), device=point.w.device), True
         violation = penalty.violation(point.gradient).amax(1)
         last = self._scaled.working.columns if self._scaled else None
@@ -293,16 +305,18 @@ class _Descent(Step):
     def _step_on_model(self, columns: Tensor) -> bool:
         """Take a Newton step under a penalty that is not piecewise linear, if that pays."""
         solver, penalty, goal = self._solver, self._penalty, self._gap.target
-        point, model, passes = solver.point, solver.model, self._passes
+        point, model, passes, shaped = solver.point, solver.model, self._passes, penalty.shaped
         if exact := solver.smooth.loss.is_squared_error:  # its model then serves all later solves
             columns, passes = torch.arange(len(point.w), device=columns.device), solver.passes
         else:
             goal = max(goal, _ROUND_GAIN * self.latest.error)
         if model is None:
-            has_jacobian = penalty.g.prox_jacobian(penalty.like, 1.0) is not None
+            has_jacobian = shaped.g.prox_jacobian(shaped.like, 1.0) is not None
             if not _cost_model.model_pays(solver.smooth, len(columns), passes, has_jacobian):
                 return False
-            model = NewtonModel(point, columns, penalty.on(columns).takes_row_steps, self._newton.damping)
+            model = NewtonModel(
+                point, columns, shaped.g.separable or shaped.is_sum_over_rows, self._newton.damping
+            )
             solver.model = model if exact else None
         full, promised = model.minimise(point, penalty, self._gap, self._run.settings, goal)
         solver.point = full if exact else self._newton.search(point, full, penalty, promised)
@@ -311,7 +325,11 @@ class _Descent(Step):
     def _run_engine(self, columns: Tensor, complete: bool, goal: float) -> None:
         solver, penalty, run, gap = self._solver, self._penalty, self._run, self._gap
         ridge = self._automatic and penalty.is_smooth and penalty.l2 > 0
-        dtype = torch.float32 if self._single and solver.suits_float32 else torch.float64
+        dtype = (
+            torch.float32
+            if self._single and penalty.shaped.is_sum_over_rows and solver.suits_float32
+            else torch.float64
+        )
         working = solver.working_set(
             columns, dtype, ridge and _cost_model.rotation_pays(solver.smooth, solver.passes)
         )

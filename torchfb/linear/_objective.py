@@ -173,16 +173,15 @@ class Point:
         d, v = self.curvatures()
         return (d if v is None else d.addcmul(v, v, value=-1)).abs()
 
-    def hessian(self, columns: Tensor, outputs: Tensor, damping: float = 0.0) -> Tensor:
-        """The Hessian in the entries ``w[columns, outputs]`` and then, if they are fitted, the intercepts."""
+    def hessian(self, part: Matrix | None, outputs: Tensor, damping: float = 0.0) -> Tensor:
+        """The Hessian in one entry of w for each of ``part``'s columns, and then in any intercepts."""
         smooth, (d, v) = self.smooth, self.curvatures(damping)
         group, count = smooth.matrix.group, len(self.b) * smooth.intercept
-        if v is None and not len(columns):
-            return total(d.sum(0), group)[:count].diag()
-        part = smooth.matrix.columns(columns)
+        if part is None:
+            return total(d.sum(0).diag() - (0 if v is None else v.T @ v), group)[:count, :count]
         if len(self.b) == 1 and v is None:
-            hessian = d.new_empty(len(columns) + count, len(columns) + count)
-            hessian[: len(columns), : len(columns)] = part.gram(weights=d[:, 0])
+            hessian = d.new_empty(len(outputs) + count, len(outputs) + count)
+            hessian[: len(outputs), : len(outputs)] = part.gram(weights=d[:, 0])
             if count:
                 bend = d[:, 0] if part.weights is None else d[:, 0] / part.weights
                 hessian[-1] = hessian[:, -1] = torch.cat(

@@ -1,10 +1,10 @@
-"""The penalty of one solve, at its strengths, and its part in the duality gap."""
+"""The penalty as the solver sees it, and its part in the duality gap."""
 
 from __future__ import annotations
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -12,143 +12,168 @@ from torch import Tensor
 
 from torchfb.methods._internal import inner, read
 from torchfb.prox import Penalty, Zero
-from torchfb.prox._internal import Embedded, Pieces, Sum, is_norm, on_rows, pieces_of, split_ridge
+from torchfb.prox._internal import Embedded, Pieces, Sum, is_norm, on_rows, pieces_of
 
 _VAST = 1e100  # stands for an infinite violation, but keeps the order of the gradient's entries
 _AT_BOUND = 1e-6  # of a bound: a float32 step cannot land on it more exactly
 
 
-@dataclass(frozen=True)
-class Offers:
-    """Which of a penalty's optional methods work. Both need it to be convex.
+@dataclass(frozen=True, eq=False)
+class ShapedPenalty:
+    """A penalty g with no ridge, and what it offers on coefficients like ``like``, whatever its strength.
 
-    Attributes:
-        violation: Whether it has one; and ``by_rows``, whether that has a value for each row.
-        conjugate: Whether it has one that is not just a norm's.
+    The solver's w is always (columns, outputs). g sees it as a vector if ``like`` is one.
     """
 
-    violation: bool = False
-    by_rows: bool = False
-    conjugate: bool = False
-
-    @staticmethod
-    def of(g: Penalty, like: Tensor) -> Offers:
-        """Try them on an arbitrary tensor, and refuse a dual norm that contradicts the prox."""
-        offers, size = Offers(), math.inf
-        if not g.convex:
-            return offers
-        v = torch.arange(1, 1 + like.numel(), dtype=like.dtype, device=like.device).cos().view_as(like)
-        with suppress(NotImplementedError):
-            violation = g.violation(v)
-            if (size := float(violation.max())) < math.inf or pieces_of(g, like):
-                offers = Offers(True, violation.ndim == v.ndim and len(violation) == len(v))
-        if not is_norm(g):
-            with suppress(NotImplementedError):
-                g.conjugate(v / g.dual_norm(v).clamp(min=1))
-                offers = replace(offers, conjugate=True)
-        elif size < math.inf and not isinstance(g, Sum) and g.prox(v, 1.001 * size).abs().max() > 1e-6:
-            raise ValueError(
-                f"{g!r}'s dual norm does not match its prox: prox(v, dual_norm(v)) must be zero. Correct it; "
-                "or, if the penalty is not a norm, define conjugate too."
-            )
-        return offers
-
-
-@dataclass(frozen=True, eq=False)
-class PenaltyTerm:
-    """``lam·g(w) + l2·‖w‖²`` for w of shape (columns, outputs). g sees w in the shape of ``like``."""
-
     g: Penalty
-    lam: float
-    l2: float
     like: Tensor
-    offers: Offers = Offers(True, True)
 
-    @staticmethod
-    def of(penalty: Penalty, lam: float, l2: float, like: Tensor, offers: Offers) -> PenaltyTerm:
-        """``lam·penalty + l2·‖w‖²``, with any ridge within ``penalty`` moved to ``l2``."""
-        g, ridge = split_ridge(penalty, lam)
-        return PenaltyTerm(g, lam or 1.0, l2 + ridge, like, offers if lam else Offers.of(g, like))
+    def seen(self, w: Tensor) -> Tensor:
+        """``w`` in the shape in which g sees it."""
+        return w if self.like.ndim == 2 else w[:, 0]
 
-    @property
-    def is_smooth(self) -> bool:
-        """Whether there is at most a ridge."""
-        return type(self.g) is Zero
+    def on(self, columns: Tensor) -> ShapedPenalty:
+        """The penalty of these rows of w, while the others are zero."""
+        if len(columns) == len(self.like):
+            return self
+        g = on_rows(self.g, columns, self.like) or Embedded(self.g, columns, self.like.shape)
+        return ShapedPenalty(g, self.like[columns])
 
-    @property
-    def has_gap(self) -> bool:
-        """Whether the conjugate is known. With a ridge, a prox gives it."""
-        return self.offers.violation or self.offers.conjugate or (self.g.convex and self.l2 > 0)
+    @cached_property
+    def is_sum_over_rows(self) -> bool:
+        """Whether g is a built-in one that takes a step for each row of w, in float32 too."""
+        return on_rows(self.g, self.like.new_zeros(0, dtype=torch.long), self.like) is not None
 
     @cached_property
     def pieces(self) -> Pieces | None:
-        """``lam·g`` as an L1 norm within bounds, if it is one."""
-        if (own := pieces_of(self.g, self.like)) is None:
-            return None
-        return Pieces(*(part.reshape(len(part), -1) for part in (self.lam * own.lam, own.lower, own.upper)))
+        """g as an L1 norm within bounds, if it is one."""
+        own = pieces_of(self.g, self.like)
+        return own and Pieces(*(part.reshape(len(part), -1) for part in vars(own).values()))
 
     @cached_property
     def has_bounds(self) -> bool:
         """Whether it is piecewise linear, with some finite bound."""
-        pieces = None if self.is_smooth else self.pieces
+        pieces = self.pieces
         return pieces is not None and bool((pieces.lower.isfinite() | pieces.upper.isfinite()).any())
 
     @cached_property
     def unpenalised(self) -> Tensor | None:
         """The entries that can grow without a cost or a bound, if there are any."""
-        if self.l2 or (pieces := self.pieces) is None:
+        if (pieces := self.pieces) is None or not (mask := pieces.lam == 0).any():
             return None
-        mask = (pieces.lam == 0) & (pieces.upper - pieces.lower).isinf()
+        mask = mask & (pieces.upper - pieces.lower).isinf()
         return mask if mask.any() else None
 
     @cached_property
-    def minimum(self) -> float:
-        """The least value."""
-        if self.offers.violation and not self.offers.conjugate:
-            return 0.0
-        return -self.lam * float(self.with_ridge.conjugate(torch.zeros_like(self.like)))
+    def violation_rows(self) -> int:
+        """The number of rows of g's violation: 1 for a single block, and 0 if it has none to go by.
+
+        Raises:
+            ValueError: A norm's violation contradicts its prox, and would give a false gap.
+        """
+        g = self.g
+        if self.is_sum_over_rows:
+            return len(self.like)
+        with suppress(NotImplementedError):
+            violation = g.violation(v := self._probe)
+            if g.convex and (size := float(violation.max())) < math.inf:
+                if is_norm(g) and not isinstance(g, Sum) and g.prox(v, 1.001 * size).abs().max() > 1e-6:
+                    raise ValueError(
+                        f"{g!r}'s dual norm does not match its prox: prox(v, dual_norm(v)) must be zero. "
+                        "Correct it; or, if the penalty is not a norm, define conjugate too."
+                    )
+                return len(violation) if violation.ndim == v.ndim else 1
+        return 0
+
+    @cached_property
+    def minimum(self) -> float | None:
+        """g's least value, if it has a conjugate other than a norm's."""
+        with suppress(NotImplementedError):
+            if self.g.convex and not is_norm(self.g):
+                self.g.dual_norm(self._probe)
+                return -float(self.g.conjugate(torch.zeros_like(self.like)))
+        return None
+
+    @property
+    def _probe(self) -> Tensor:
+        like = self.like
+        return torch.arange(1, 1 + like.numel(), dtype=like.dtype, device=like.device).cos().view(like.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class PenaltyTerm:
+    """``lam·g(w) + l2·‖w‖²``, with lam above 0."""
+
+    shaped: ShapedPenalty
+    lam: float
+    l2: float
+    _last: list[Tensor] = field(default_factory=list, init=False)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether there is at most a ridge."""
+        return type(self.shaped.g) is Zero
+
+    @property
+    def has_gap(self) -> bool:
+        """Whether the conjugate is known. With a ridge, a prox gives it."""
+        shaped = self.shaped
+        return bool(shaped.violation_rows or shaped.minimum is not None or (shaped.g.convex and self.l2))
+
+    @property
+    def unpenalised(self) -> Tensor | None:
+        """The entries that can grow without a cost or a bound, if there are any."""
+        return None if self.l2 else self.shaped.unpenalised
+
+    @cached_property
+    def with_ridge(self) -> Penalty:
+        """The whole penalty over ``lam``."""
+        return Sum([self.shaped.g], self.l2 / self.lam) if self.l2 else self.shaped.g
+
+    @cached_property
+    def floor(self) -> float:
+        """A value that the penalty never falls below."""
+        if self.shaped.minimum is not None or self.shaped.violation_rows:
+            return self.lam * (self.shaped.minimum or 0.0)
+        return -self.lam * float(self.with_ridge.conjugate(torch.zeros_like(self.shaped.like)))
 
     def on(self, columns: Tensor) -> PenaltyTerm:
         """The penalty of these rows of w, while the others are zero."""
-        if len(columns) == len(self.like):
-            return self
-        if (g := on_rows(self.g, columns, self.like)) is not None:
-            return replace(self, g=g, like=self.like[columns])
-        embedded = Embedded(self.g, columns, self.like.shape)
-        return PenaltyTerm(embedded, self.lam, self.l2, self.like[columns])
+        return replace(self, shaped=self.shaped.on(columns))
 
     def value(self, w: Tensor) -> Tensor:
-        """The penalty of a ``w`` that meets the constraints."""
-        if self.is_smooth:
-            value = w.new_zeros(())
-        elif self.pieces:
-            value = (self.pieces.lam * w.abs()).sum()
-        else:
-            value = self.lam * self.g(self.seen(w))
-        return value.add(inner(w, w), alpha=self.l2) if self.l2 else value
+        """The penalty of a ``w`` that meets the constraints. A step asks thrice, so the last one is kept."""
+        if not self._last or self._last[0] is not w:
+            pieces, g, terms = self.shaped.pieces, self.shaped.g, [self.l2 * inner(w, w)] if self.l2 else []
+            if not self.is_smooth:
+                terms.append(self.lam * ((pieces.lam * w.abs()).sum() if pieces else g(self.shaped.seen(w))))
+            self._last[:] = w, sum(terms[1:], terms[0]) if terms else w.new_zeros(())
+        return self._last[1]
 
     def project(self, w: Tensor) -> Tensor:
         """The nearest point that meets the constraints; ``w`` itself if there are none."""
-        nearest = self.g.project(seen := self.seen(w))
+        nearest = self.shaped.g.project(seen := self.shaped.seen(w))
         return w if nearest is seen else nearest.reshape(w.shape).contiguous()
 
     def violation(self, gradient: Tensor) -> Tensor:
         """For each entry or row of w, a number that is above 1 where zero is not optimal."""
-        v = self.seen(gradient) / -self.lam
-        violation = self.g.violation(v)
-        return violation.where(violation < math.inf, _VAST * v.abs()).reshape(len(v), -1)
+        v = self.shaped.seen(gradient) / -self.lam
+        violation = self.shaped.g.violation(v)
+        if self.shaped.has_bounds or self.shaped.unpenalised is not None:
+            violation = violation.where(violation < math.inf, _VAST * v.abs())
+        return violation.reshape(len(v), -1)
 
     def free(self, w: Tensor, gradient: Tensor) -> Tensor | None:
         """The unpenalised entries that no bound holds, so that their gradient should be zero."""
-        if self.unpenalised is None or not self.has_bounds:
+        if self.unpenalised is None or not self.shaped.has_bounds:
             return self.unpenalised
         return self.unpenalised & ~self.held(w, gradient)
 
     def held(self, w: Tensor, slope: Tensor) -> Tensor:
         """The entries at a bound that ``slope`` pushes against it."""
-        assert self.pieces is not None
-        lower, upper, near = self.pieces.lower, self.pieces.upper, _AT_BOUND * w.abs()
-        return ((w - near <= lower) & (slope >= 0)) | ((w + near >= upper) & (slope <= 0))
+        pieces, near = self.shaped.pieces, _AT_BOUND * w.abs()
+        assert pieces is not None
+        return ((w - near <= pieces.lower) & (slope >= 0)) | ((w + near >= pieces.upper) & (slope <= 0))
 
     def dual_terms(self, w: Tensor, gradient: Tensor, excess: float) -> tuple[float, float, float]:
         """With h for the whole penalty: h(w), a factor s ≤ 1, and at least h*(−s·gradient) + s⟨gradient, w⟩.
@@ -156,31 +181,24 @@ class PenaltyTerm:
         s either makes zero optimal or only makes h* finite, whichever gives the smaller gap for a loss that
         is ``excess`` above its floor.
         """
-        v, g = self.seen(gradient) / -self.lam, self.g
-        numbers = [self.value(w), inner(gradient, w)]
-        if self.offers.violation:
-            numbers += [g.violation(v).max().clamp(min=1), v.new_full((), max(0.0, -self.minimum) / self.lam)]
-        if self.l2 or self.offers.conjugate:
-            size = v.new_ones(()) if self.l2 else g.dual_norm(v).clamp(min=1)
-            numbers += [size, self.with_ridge.conjugate(v / size)]
-        value, slope, *rest = read(*numbers)
-        options = [(0.0, -self.minimum)]
-        for divisor, conjugate in zip(rest[::2], rest[1::2], strict=True):
-            if math.isfinite(term := self.lam * conjugate + slope / divisor):
-                options.append((1 / divisor, term))
-        return value, *min(options, key=lambda option: option[1] + (1 - option[0]) ** 2 * excess)
+        shaped, numbers = self.shaped, {"value": self.value(w), "slope": inner(gradient, w)}
+        v = shaped.seen(gradient) / -self.lam
+        if self.is_smooth and self.l2:
+            numbers["conjugate"] = inner(v, v) * (self.lam / (4 * self.l2))
+        elif self.l2:
+            numbers["conjugate"] = self.with_ridge.conjugate(v)
+        elif shaped.minimum is not None:
+            numbers["dual_norm"] = shaped.g.dual_norm(v).clamp(min=1)
+            numbers["conjugate"] = shaped.g.conjugate(v / numbers["dual_norm"])
+        if shaped.violation_rows and not (self.is_smooth and self.l2):
+            numbers["violation"] = shaped.g.violation(v).max()
+        known = dict(zip(numbers, read(*numbers.values()), strict=True))
 
-    @cached_property
-    def with_ridge(self) -> Penalty:
-        """The whole penalty over ``lam``."""
-        return Sum([self.g], self.l2 / self.lam) if self.l2 else self.g
-
-    @property
-    def takes_row_steps(self) -> bool:
-        """Whether g's prox takes a step for each row of w."""
-        no_rows = self.like.new_zeros(0, dtype=torch.long)
-        return self.g.separable or on_rows(self.g, no_rows, self.like) is not None
-
-    def seen(self, w: Tensor) -> Tensor:
-        """``w`` in the shape in which g sees it."""
-        return w if self.like.ndim == 2 else w[:, 0]
+        options = [(0.0, -self.floor)]
+        if (violation := known.get("violation", math.nan)) >= 0:
+            s = 1 / max(1.0, violation)
+            options.append((s, s * known["slope"] + max(0.0, -self.floor)))
+        if math.isfinite(conjugate := known.get("conjugate", math.nan)):
+            s = 1 / known.get("dual_norm", 1.0)
+            options.append((s, s * known["slope"] + self.lam * conjugate))
+        return known["value"], *min(options, key=lambda option: option[1] + (1 - option[0]) ** 2 * excess)

@@ -17,7 +17,7 @@ from torchfb._support.checks import check_count, check_range, warn
 from torchfb._support.monitor import ProgressBar
 from torchfb.linear._driver import Settings, Solution
 from torchfb.linear._results import CrossValidation
-from torchfb.linear._solver import Solver
+from torchfb.linear._solver import Solver, strengths
 from torchfb.methods._internal import read
 from torchfb.result import DataWarning
 
@@ -76,11 +76,6 @@ class Choice:
     reported: int | None = None
     fits: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
     fallback: Choice | None = None
-
-    @staticmethod
-    def of(lam: float, l2: float) -> Choice:
-        """The same two numbers for all outputs."""
-        return Choice(np.full((1, 1, 1), lam), np.full((1, 1, 1), l2))
 
 
 @dataclass(frozen=True)
@@ -144,7 +139,9 @@ def cross_validate(
         DataWarning,
     )
     middle = grid.usual // 2
-    return Choice.of(grid.lams[middle], grid.l2s[-1]) if lam == "cv" else Choice.of(lam, grid.l2s[middle])
+    return Choice(
+        *(strengths(grid.lams[middle], grid.l2s[-1]) if lam == "cv" else strengths(lam, grid.l2s[middle]))
+    )
 
 
 class _Search:
@@ -173,7 +170,7 @@ class _Search:
 
     def run(self) -> Choice:
         """The best candidate."""
-        choice, usual = Choice.of(0.0, 0.0), self._grid.usual
+        choice, usual = Choice(*strengths(0.0, 0.0)), self._grid.usual
         with ProgressBar("cross-validating", usual) as bar:
             for stage in self._whole.stages(self._lams[:usual], self._l2s[:usual]):
                 found = self._solve(stage, self._whole.ranking)
@@ -206,7 +203,7 @@ class _Search:
 
     def _is_past_best(self, found: dict[int, Solution]) -> bool:
         """Whether each curve has clearly turned upwards, or has levelled off with nothing left to enter."""
-        curves, w = self._curves(), next(iter(found.values())).w[-1]
+        curves, w = self._curves(), next(iter(found.values())).w[-self._lams.shape[1] :].any(0)
         used = int(w.count_nonzero()) / w.shape[1]
         full = self._whole.costly and used >= 0.9 * len(w)  # a cheap search need not end on a plateau
         # While few columns are in use, noise may enter before the signal does, so a rise must be larger.

@@ -11,6 +11,11 @@ from torch import Tensor
 from torchfb.linear._driver import Settings, Solution
 
 
+def strengths(lam: float, l2: float) -> tuple[np.ndarray, np.ndarray]:
+    """One pair of strengths, in the shape that a solver takes."""
+    return np.full((1, 1, 1), lam), np.full((1, 1, 1), l2)
+
+
 class Solver(ABC):
     """Minimises ``Σ loss + lam·penalty(w) + l2·‖w‖²`` on fixed rows, each time from the solution before.
 
@@ -35,7 +40,7 @@ class Solver(ABC):
 
     @abstractmethod
     def start_from(self, w: Tensor, intercept: Tensor | None = None) -> None:
-        """Begin the next solve at ``w`` (columns, outputs). With an ``intercept``, it is only a suggestion."""
+        """Begin the next solve at ``w`` (columns, outputs). With an ``intercept``, it is a mere guess."""
 
     @abstractmethod
     def losses(self, w: Tensor, intercept: Tensor) -> Tensor:

@@ -70,7 +70,7 @@ class GroupL2(Penalty):
 
     def violation(self, v: Tensor) -> Tensor:
         """Each slice's norm over ``lam``."""
-        return ratio(self._norms(v), self.lam)
+        return self._norms(v) / self.lam if self.lam else ratio(self._norms(v), 0.0)
 
     def group_value(self, tensors: Sequence[Tensor]) -> Tensor:
         """The value of a group of tensors, whose slices are pooled if ``joint``."""

@@ -15,17 +15,19 @@ from torchfb.prox._pieces import Pieces
 from torchfb.prox._sum import NORMS, terms_of
 
 
-def split_ridge(penalty: Penalty, strength: float) -> tuple[Penalty, float]:
-    """A penalty g and a number l2 such that ``strength·penalty`` is ``strength·g + l2·‖x‖²``.
+def split_ridge(penalty: Penalty, only_constraints: bool = False) -> tuple[Penalty, float]:
+    """A penalty g with no term of zero strength, and a number l2, such that ``penalty`` is ``g + l2·‖x‖²``.
 
-    g has no term of zero strength. A constraint holds at any strength, 0 included.
+    With ``only_constraints``, g is what is left of it at a strength of 0.
     """
     kept, l2 = [], 0.0
     for term in terms_of(penalty):
         weight = vars(term).get("lam") if type(term) in NORMS else None
         if type(term) is SquaredL2:
-            l2 += strength * term.lam
-        elif isinstance(term, Constraint) or (strength and (isinstance(weight, Tensor) or weight != 0)):
+            l2 += term.lam
+        elif isinstance(term, Constraint) or not (
+            only_constraints or (isinstance(weight, float) and not weight)
+        ):
             kept.append(term)
         elif weight is None and type(term).project is not Penalty.project:
             kept.append(_Domain(term))

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfb._support.distributed import total
 from torchfb._support.function import Packing
@@ -16,7 +19,7 @@ from torchfb.linear._penalty_term import PenaltyTerm
 from torchfb.methods import Method, Problem, QuasiNewton, State
 from torchfb.methods._internal import Blocks, Stationarity, inner, iterate, next_state
 from torchfb.prox import Penalty, Zero
-from torchfb.prox._internal import Jacobian, Rescaled
+from torchfb.prox._internal import Jacobian, Pieces, Rescaled
 from torchfb.result import Callback, Result, SearchError
 
 _RESOLUTION = 1e-14  # of the largest eigenvalue of a Gram matrix: smaller ones are round-off
@@ -81,12 +84,17 @@ class ScaledProblem:
     ) -> None:
         self.working, self.penalty, self._method = working, penalty.on(working.columns), method
         self._whole = penalty
-        dtype, units, g, like = working.dtype, working.units[:, None], self.penalty.g, self.penalty.like
+        dtype, units, g, like = (
+            working.dtype,
+            working.units[:, None],
+            self.penalty.shaped.g,
+            self.penalty.shaped.like,
+        )
         columns, outputs = _curvatures(working, start, use_curvature)
         curvatures = (
             columns / units.square() * (outputs / outputs.mean() if g.separable else 1) + 2 * penalty.l2
         )
-        by_rows = self.penalty.takes_row_steps
+        by_rows = g.separable or penalty.shaped.is_sum_over_rows
         scales = (curvatures if by_rows else curvatures.mean().expand_as(curvatures)).rsqrt()
         w_scales, b_scales = scales.expand(-1, len(outputs)), outputs.rsqrt()[None] * start.smooth.intercept
         self._scales = torch.cat([w_scales, b_scales])
@@ -95,10 +103,12 @@ class ScaledProblem:
         self._ridge = (2 * penalty.l2 * w_scales.square()).to(dtype) if penalty.l2 else None
 
         x = (torch.cat([working.inward(start.w), start.b[None]]) * self._inverse).to(dtype)
-        seen = scales.to(dtype).view(len(like), *(-1,) * (like.ndim - 1)) if by_rows else float(scales[0, 0])
-        rest = (
-            Zero() if penalty.is_smooth else _AllButLastRow(Rescaled(g, penalty.lam, seen), like, g.separable)
-        )
+        rest: Penalty = Zero()
+        if not penalty.is_smooth and (pieces := self.penalty.shaped.pieces):
+            rest = _ScaledPieces(pieces, penalty.lam, w_scales, self.penalty.shaped.has_bounds, dtype)
+        elif not penalty.is_smooth:
+            seen = self.penalty.shaped.seen(scales.to(dtype)) if by_rows else float(scales[0, 0])
+            rest = _AllButLastRow(Rescaled(g, penalty.lam, seen), like)
         lipschitz = None if start.smooth.loss.max_curvature is None else self._lipschitz
         self.problem = Problem(self._evaluate, Blocks(Packing([x]), [(rest, 1)]), lipschitz)
         self._state = State(x, x, step=_FIRST_STEP if isinstance(method, QuasiNewton) else None)
@@ -208,11 +218,39 @@ def _curvatures(working: WorkingSet, point: Point, of_loss: bool) -> tuple[Tenso
     return (matrix.squared_norms(d.mean(1)) + even / matrix.weight)[:, None], outputs + even
 
 
+class _ScaledPieces(Penalty):
+    """An L1 norm within bounds in the scaled variables. It takes a third of the general form's operations."""
+
+    def __init__(self, pieces: Pieces, lam: float, scales: Tensor, bounded: bool, dtype: torch.dtype) -> None:
+        def padded(part: Tensor, for_intercepts: float) -> Tensor:
+            return pad(part, (0, 0, 0, 1), value=for_intercepts).to(dtype)
+
+        self._lam = padded((lam * pieces.lam * scales).clamp(max=torch.finfo(dtype).max ** 0.5), 0)
+        ends = (pieces.lower, -math.inf), (pieces.upper, math.inf)
+        self._box = [padded(bound / scales, end) for bound, end in ends] if bounded else None
+
+    def value(self, x: Tensor) -> Tensor:
+        return inner(self._lam, x.abs())
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        threshold = step * self._lam
+        return self.project(x - x.clamp(-threshold, threshold))
+
+    def prox_jacobian(self, x: Tensor, step: float) -> Jacobian:
+        kept = x.abs().ge_(step * self._lam)
+        if self._box:
+            kept *= ((z := self.prox(x, step)) > self._box[0]) & (z < self._box[1])
+        return kept.mul
+
+    def project(self, x: Tensor) -> Tensor:
+        return x.clamp(*self._box) if self._box else x
+
+
 class _AllButLastRow(Penalty):
     """A penalty on the rows of x that are coefficients, which it sees in the shape of ``like``."""
 
-    def __init__(self, g: Penalty, like: Tensor, separable: bool) -> None:
-        self._g, self._shape, self._separable, self.convex = g, like.shape, separable, g.convex
+    def __init__(self, g: Penalty, like: Tensor) -> None:
+        self._g, self._shape, self.convex = g, like.shape, g.convex
 
     def value(self, x: Tensor) -> Tensor:
         return self._g(x[:-1].reshape(self._shape))
@@ -224,11 +262,7 @@ class _AllButLastRow(Penalty):
         jacobian = self._g.prox_jacobian(x[:-1].reshape(self._shape), step)
         if jacobian is None:
             return None
-
-        def apply(v: Tensor) -> Tensor:
-            return _joined(jacobian(v[..., :-1, :].reshape(v.shape[:-2] + self._shape)), v)
-
-        return apply(torch.ones_like(x)).mul if self._separable else apply  # a diagonal is one product
+        return lambda v: _joined(jacobian(v[..., :-1, :].reshape(v.shape[:-2] + self._shape)), v)
 
     def project(self, x: Tensor) -> Tensor:
         nearest = self._g.project(given := x[:-1].reshape(self._shape))

@@ -39,7 +39,9 @@ class NewtonModel:
             hessian = 2 * smooth.matrix.columns(columns).gram()
         else:
             size, each = len(columns) * outputs, torch.arange(outputs, device=columns.device)
-            whole = point.hessian(columns.repeat_interleave(outputs), each.repeat(len(columns)), damping)
+            whole = point.hessian(
+                smooth.matrix.columns(columns.repeat_interleave(outputs)), each.repeat(len(columns)), damping
+            )
             hessian = whole[:size, :size]
             if smooth.intercept:
                 self._inverse = torch.linalg.pinv(whole[size:, size:], rtol=1e-10, hermitian=True)
@@ -89,7 +91,9 @@ class _Splitting(Step):
         self._model, self._penalty, self._gap, self._goal = model, penalty, gap, goal
         self._loss, self._squares = float(start.value), start.smooth.squared_norms[model.columns]
         w, scales = start.w[model.columns], model.scales
-        self._g = Rescaled(penalty.with_ridge, penalty.lam, penalty.seen(scales) if model.by_rows else 1.0)
+        self._g = Rescaled(
+            penalty.with_ridge, penalty.lam, penalty.shaped.seen(scales) if model.by_rows else 1.0
+        )
         self._start = self._z = self._best = w / scales
         self._gradient, self._least = gradient * scales, np.inf
         self._before: Tensor | None = None
@@ -128,4 +132,4 @@ class _Splitting(Step):
         return self._best * self._model.scales
 
     def _prox(self, y: Tensor) -> Tensor:
-        return self._g.prox(self._penalty.seen(y), 1 / self._rho).reshape(y.shape).contiguous()
+        return self._g.prox(self._penalty.shaped.seen(y), 1 / self._rho).reshape(y.shape).contiguous()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfb.linear._objective import Point
 from torchfb.linear._penalty_term import PenaltyTerm
@@ -26,8 +27,8 @@ def promising_entries(point: Point, penalty: PenaltyTerm) -> Tensor:
         return varies.expand_as(w).reshape(-1).nonzero()[:, 0]
     used = w != 0
     violation = (penalty.violation(point.gradient) * varies).masked_fill_(used, 0).view(-1)
-    if penalty.has_bounds and penalty.pieces:
-        slope = point.gradient.add(w, alpha=2 * penalty.l2).addcmul_(penalty.pieces.lam, w.sign())
+    if penalty.shaped.has_bounds and (pieces := penalty.shaped.pieces):
+        slope = point.gradient.add(w, alpha=2 * penalty.l2).addcmul_(pieces.lam, w.sign(), value=penalty.lam)
         used &= ~penalty.held(w, slope)
     places = used.view(-1).nonzero()[:, 0]
     newcomers = max(len(places), _LEAST_NEWCOMERS, min(point.smooth.size[0] // _ROWS_PER_NEWCOMER, 100))
@@ -51,21 +52,22 @@ class ProximalNewton:
     def step(self, point: Point, penalty: PenaltyTerm, entries: Tensor) -> Point:
         """A better point that differs in the intercepts and at these places of the flattened w."""
         smooth, count, width = point.smooth, len(entries), len(point.b)
-        hessian = point.hessian(entries // width, entries % width, self.damping)
+        part, outputs = smooth.matrix.columns(entries // width) if count else None, entries % width
+        hessian = point.hessian(part, outputs, self.damping)
         x, slope = point.w.take(entries), point.gradient.take(entries) if count else point.b[:0]
         if penalty.l2:
             slope = slope.add(x, alpha=2 * penalty.l2)
             hessian.diagonal()[:count] += 2 * penalty.l2
         box = None
-        if not penalty.is_smooth and (pieces := penalty.pieces):
+        if not penalty.is_smooth and (pieces := penalty.shaped.pieces):
             lam = pieces.lam.take(entries)
             signs = x.where(x != 0, -slope).sign() * (lam > 0)
-            slope = slope.addcmul(lam, signs)
-            box = x.new_full((2, len(hessian)), torch.inf)
-            box[0] = -torch.inf
-            lower, upper = pieces.lower.take(entries), pieces.upper.take(entries)
-            box[0, :count] = lower.where(signs <= 0, lower.clamp(min=0))
-            box[1, :count] = upper.where(signs >= 0, upper.clamp(max=0))
+            slope = slope.addcmul(lam, signs, value=penalty.lam)
+            # Each entry stays on its side of zero, and the intercepts are free.
+            ends, sides = x.new_tensor([[-torch.inf], [torch.inf]]), pad(signs, (0, len(hessian) - count))
+            box = ends.where(sides != -ends.sign(), 0)
+            if penalty.shaped.has_bounds:
+                box[:, :count].clamp_(pieces.lower.take(entries), pieces.upper.take(entries))
         if smooth.intercept:
             x, slope = torch.cat([x, point.b]), torch.cat([slope, point.intercept_gradient])
         goal = (
@@ -73,10 +75,11 @@ class ProximalNewton:
         )
 
         b = goal[count:] if smooth.intercept else point.b
-        if count:
-            full = smooth.at(point.w.flatten().index_copy(0, entries, goal[:count]).view_as(point.w), b)
-        else:
-            full = smooth.at(point.w, b, point.z + (b - point.b))
+        w = point.w.flatten().index_copy(0, entries, goal[:count]).view_as(point.w) if count else point.w
+        z = None if count > len(w) else point.z + (b - point.b)
+        if part is not None and z is not None:  # only the columns that move need be read
+            z += part.times(w.new_zeros(count, width).scatter_(1, outputs[:, None], (goal - x)[:count, None]))
+        full = smooth.at(w, b, z)
         return self.search(point, full, penalty, slope @ (x - goal))
 
     def search(self, point: Point, full: Point, penalty: PenaltyTerm, promised: Tensor) -> Point:
@@ -105,8 +108,8 @@ def _minimise_in_box(hessian: Tensor, slope: Tensor, start: Tensor, box: Tensor)
     result, places, x = start.clone(), torch.arange(len(start), device=start.device), start
     while x.numel():
         goal = x - solve_definite(hessian, slope)[0]
-        wall = goal.clamp(box[0], box[1])
-        fixed = (goal - wall).abs() > 0
+        wall = goal.clamp(*box)
+        fixed = goal != wall
         if not fixed.any():
             return result.index_copy_(0, places, goal)
         if (fixed & (x != wall)).any():  # those that head outwards from a bound are fixed without a move
@@ -121,5 +124,8 @@ def _minimise_in_box(hessian: Tensor, slope: Tensor, start: Tensor, box: Tensor)
         result.index_copy_(0, places, wall)
         kept = fixed.logical_not().nonzero()[:, 0]
         x, slope, places = (part.index_select(0, kept) for part in (x, slope, places))
-        box, hessian = box[:, kept], hessian.index_select(0, kept).gather(1, kept.expand(kept.numel(), -1))
+        box, hessian = (
+            box.index_select(1, kept),
+            hessian.index_select(0, kept).gather(1, kept.expand(kept.numel(), -1)),
+        )
     return result
