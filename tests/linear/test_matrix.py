@@ -30,7 +30,7 @@ def store(request, monkeypatch):
 def test_every_operation_is_that_of_the_centred_dense_matrix(store, dtype, centred, weighted):
     x = entries().to(dtype)
     weights = torch.arange(40.0, dtype=torch.float64) % 3 if weighted else torch.ones(40).double()
-    matrix = Matrix(store(x)).weighted(weights if weighted else None, centred)
+    matrix = Matrix(store(x), weights if weighted else None, centred)
     a = x.double() - centred * weights @ x.double() / weights.sum()
     index, scales = torch.tensor([7, 2, 0]), torch.tensor([0.5, 2.0, 3.0]).double()
     part = matrix.columns(index)
@@ -76,3 +76,13 @@ def test_bad_rows_are_refused_with_the_place(store):
         store(torch.ones(3))
     with pytest.raises(TypeError, match="complex"):
         store(torch.ones(3, 2, dtype=torch.complex64))
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_a_sparse_gram_matrix_is_summed_from_dense_chunks_without_mkl(centred, monkeypatch):
+    x, weights = torch.randn(50, 4, dtype=torch.float64).relu(), torch.rand(50, dtype=torch.float64)
+    monkeypatch.setattr(torch.backends.mkl, "is_available", lambda: False)
+    monkeypatch.setattr(_matrix, "_CHUNK", 32)
+    deviations = x - centred * weights @ x / weights.sum()
+    found = Matrix(as_rows("x", x.to_sparse()), weights, centred).gram()
+    torch.testing.assert_close(found, deviations.T * weights @ deviations)

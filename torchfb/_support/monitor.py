@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 Item = TypeVar("Item")
+Bar = TypeVar("Bar", bound="ProgressBar")
 _QUIET_SECONDS = 1.5
 
 
@@ -22,13 +23,13 @@ class ProgressBar:
     Of nested bars, only the outermost is drawn.
     """
 
-    _depth = 0
+    _depth, _wanted = 0, False
 
     def __init__(self, label: str, total: int | None) -> None:
         self._label, self._total = label, total
         self._bar: Progress | None = None
 
-    def __enter__(self) -> ProgressBar:
+    def __enter__(self: Bar) -> Bar:
         self._wanted = ProgressBar._depth == 0 and sys.stderr is not None and sys.stderr.isatty()
         self._began = time.perf_counter()
         ProgressBar._depth += 1
@@ -69,10 +70,6 @@ class Monitor(ProgressBar):
         self.callback = callback
         self.history: list[Record] = []
         self._origin = time.perf_counter()
-
-    def __enter__(self) -> Monitor:
-        super().__enter__()
-        return self
 
     def record(
         self,

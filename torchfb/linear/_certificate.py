@@ -14,9 +14,10 @@ from torch import Tensor
 
 from torchfb.linear._driver import Check, Settings
 from torchfb.linear._objective import Point, TotalLoss
-from torchfb.linear._penalty_term import PenaltyTerm, ShapedPenalty
+from torchfb.linear._penalty_term import PenaltyTerm
 from torchfb.linear._steps._proximal_newton import ProximalNewton
 from torchfb.prox import Zero
+from torchfb.prox._internal import ShapedPenalty
 
 _MARGIN = 0.8  # of tol, so that rounding the answer to float32 does not tip it over
 _UNPENALISED_MARGIN = 1e-4  # their share of the estimate ignores correlations, and a proof is dear
@@ -42,7 +43,7 @@ class DualityGap:
         simple = settings.ranking or penalty.unpenalised is None
         self.target = settings.tol * (_MARGIN if simple else _UNPENALISED_MARGIN)
         self.bound = self._floor = smooth.floor + penalty.floor
-        self.diverges = False
+        self.diverges, self._enough = False, _MARGIN * settings.tol * deviance
 
     def estimate(
         self, penalty: PenaltyTerm, squares: Tensor, loss: float, w: Tensor, gradient: Tensor, on_b: Tensor
@@ -63,10 +64,8 @@ class DualityGap:
 
     def check(self, point: Point) -> tuple[Point, Check]:
         """Whether ``point`` meets the tolerance. A proof may improve the point on its way."""
-        gradients = point.gradient, point.intercept_gradient
-        guess = self.estimate(
-            self._penalty, self._smooth.squared_norms, float(point.value), point.w, *gradients
-        )
+        at_point = float(point.value), point.w, point.gradient, point.intercept_gradient
+        guess = self.estimate(self._penalty, self._smooth.squared_norms, *at_point)
         if self._settings.ranking or not (guess.solved or self._is_saturated(float(guess.objective[0]))):
             return point, guess
         point, proof = self.prove(point)
@@ -89,13 +88,11 @@ class DualityGap:
             if penalty.unpenalised is None or not penalty.shaped.has_bounds:  # Newton's method ignored them
                 point, objective = optimal, float(optimal.value + penalty.value(optimal.w))
         gap = abs(objective - self.bound)  # a bound above the objective is wrong by that much
-        return point, Check(
-            objective, gap, self._deviance, gap <= _MARGIN * self._settings.tol * self._deviance
-        )
+        return point, Check(objective, gap, self._deviance, gap <= self._enough)
 
     def _is_saturated(self, objective: float) -> bool:
         """Whether the floor is bound enough."""
-        return objective - self._floor <= _MARGIN * self._settings.tol * self._deviance
+        return objective - self._floor <= self._enough
 
     def _with_free_entries_optimal(self, point: Point) -> tuple[Point, Tensor] | None:
         """That point, and its gradient without the round-off that is left in those entries."""

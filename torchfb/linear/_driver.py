@@ -22,7 +22,7 @@ from torchfb._support.monitor import Monitor
 from torchfb.linear._tuning import FIRST_WORKING_SET, FULL_SHARE, LARGEST_WORKING_SHARE
 from torchfb.methods import Auto, Method, resolve
 from torchfb.methods._internal import read
-from torchfb.result import Callback, ConvergenceWarning, Record, Status
+from torchfb.result import Callback, ConvergenceWarning, Result, Status
 
 MAX_ITER = 10_000
 _ROUND_OFF = 10 * torch.finfo(torch.float64).eps
@@ -73,6 +73,12 @@ class Check:
     def __init__(self, objective: Any, gap: Any, unit: Any, solved: Any) -> None:
         self.objective, self.gap, self.unit = np.array([objective, gap, unit]).reshape(3, -1)
         self.solved = np.array(solved, ndmin=1)
+
+    @staticmethod
+    def read(objective: Tensor, gap: Tensor, unit: Tensor, solved: Tensor) -> Check:
+        """From the device, in one transfer."""
+        host = np.array(torch.stack([objective, gap, unit, solved]).tolist())
+        return Check(host[0], host[1], host[2], host[3] > 0)
 
     @property
     def error(self) -> float:
@@ -126,28 +132,20 @@ class Step(ABC):
         return self.idle >= self.patience
 
 
-Observer = Callable[["Run", Step, "Check | None"], bool]
-"""Sees each iteration once, with its check if it had one. A true return value stops the run."""
+Observer = Callable[[Step, Check | None], bool]
 
 
-def recorder(monitor: Monitor) -> Observer:
-    """The observer that hands each check to ``monitor``, and so to the history and the callback."""
+class Run(Monitor):
+    """One solve's budget of iterations, which nested steps share; and its history, callback and progress bar.
 
-    def record(run: Run, step: Step, check: Check | None) -> bool:
-        assert check is not None
-        objective = float(check.objective.sum())
-        return monitor.record(run.iterations, objective, check.error, run.evaluations, step.point)
+    ``observe`` sees each iteration once, with its check if it had one, and returns whether to stop. By
+    default it records the check.
+    """
 
-    return record
-
-
-class Run:
-    """One solve's budget of iterations, which a step shares with the steps nested in it."""
-
-    def __init__(self, settings: Settings, observe: Observer | None = None) -> None:
-        self.settings, self._observe = settings, observe
+    def __init__(self, label: str, settings: Settings, observe: Observer | None = None) -> None:
+        super().__init__(label, settings.max_iter, settings.callback)
+        self.settings, self._observe, self.stopped = settings, observe, False
         self.iterations = self.evaluations = self._observed = 0
-        self.stopped = False
 
     @property
     def status(self) -> Status:
@@ -175,8 +173,13 @@ class Run:
                 self.iterations += taken
 
     def _report(self, step: Step, check: Check | None) -> bool:
-        if self._observe is not None and self._observed < self.iterations:
-            self._observed, self.stopped = self.iterations, self._observe(self, step, check)
+        if self._observed < self.iterations and not self.settings.ranking:
+            self._observed = self.iterations
+            if self._observe is not None:
+                self.stopped = self._observe(step, check)
+            elif check is not None:
+                state = float(check.objective.sum()), check.error, self.evaluations
+                self.stopped = self.record(self.iterations, *state, step.point)
         return self.stopped
 
 
@@ -207,6 +210,7 @@ class Solution:
         unit: What the gaps are relative to.
         mean: The columns' means; zero without an intercept.
         evaluate: Gives the objectives of another ``w`` and ``intercept``.
+        run: Gives the counts and the history.
         advice: What to tell the user if the run stalled; None if the engine has given its own verdict.
         warning: What to tell the user.
     """
@@ -218,10 +222,8 @@ class Solution:
     unit: float
     mean: Tensor
     evaluate: Callable[[Tensor, Tensor], Tensor]
+    run: Run | Result
     status: Status
-    iterations: int
-    evaluations: int
-    history: tuple[Record, ...]
     advice: str | None
     warning: str | None = None
 
@@ -236,8 +238,12 @@ class Solution:
             warn(self.warning, ConvergenceWarning)
         errors = self.errors
         objective, *gap = read(self.objective.sum(), *([] if errors is None else [errors.max()]))
-        shared = {name: getattr(self, name) for name in ("status", "iterations", "evaluations", "history")}
-        return shared | {"objective": objective, "gap": gap[0] if gap else None}
+        run = {"iterations": self.run.iterations, "evaluations": self.run.evaluations, "status": self.status}
+        return run | {
+            "history": tuple(self.run.history),
+            "objective": objective,
+            "gap": gap[0] if gap else None,
+        }
 
 
 def conclude(found: Solution, tol: float, dtype: torch.dtype, lams: Any = None) -> Solution:
@@ -273,5 +279,5 @@ def conclude(found: Solution, tol: float, dtype: torch.dtype, lams: Any = None) 
     if remedy is None:
         return replace(rounded, gap=gap, status=status)
     where = "" if lams is None else f" at lam={lams[int(gap.argmax())]:.3g}"
-    stop = f"The fit stopped after {found.iterations} iterations at a gap of {worst:.2g}{where}."
+    stop = f"The fit stopped after {found.run.iterations} iterations at a gap of {worst:.2g}{where}."
     return replace(rounded, gap=gap, status=status, warning=found.warning or f"{stop} {remedy}.")

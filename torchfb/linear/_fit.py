@@ -5,21 +5,22 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfb._support.checks import as_real_tensor, check_finite
-from torchfb._support.distributed import ProcessGroup, total
+from torchfb._support.distributed import ProcessGroup, gather, total
 from torchfb._support.precision import full_precision
 from torchfb.linear._best_columns import best_columns
 from torchfb.linear._driver import Settings, conclude
 from torchfb.linear._folds import FOLDS, fold_of
 from torchfb.linear._glm_solver import GLMSolver
 from torchfb.linear._lasso_solver import LassoSolver
-from torchfb.linear._matrix import take_rows
-from torchfb.linear._objective import TotalLoss, check_size
+from torchfb.linear._matrix import on_all_columns, take_rows
+from torchfb.linear._objective import TotalLoss
 from torchfb.linear._quadratic import Quadratic
 from torchfb.linear._results import GLMResult, LassoResult
 from torchfb.linear._rows import Rows
@@ -28,7 +29,7 @@ from torchfb.linear._solver import Solver, strengths
 from torchfb.linear._statistics import FoldStatistics, Part, Statistics
 from torchfb.losses import Loss, Squared
 from torchfb.prox import L1, Constraint, Penalty
-from torchfb.prox._internal import on_rows, terms_of
+from torchfb.prox._internal import ShapedPenalty, terms_of
 from torchfb.result import ConvergenceWarning, Status
 
 Data = FoldStatistics | Part
@@ -59,6 +60,13 @@ class Model:
         plain = type(penalty) is L1 and not isinstance(penalty.lam, Tensor) and penalty.lam == 1
         return Model(loss, None if plain else penalty, intercept, group)
 
+    def on(self, columns: Tensor, shape: tuple[int, int]) -> Model:
+        """The model of only those columns. A penalty's own weights or bounds for them go with them."""
+        like = torch.zeros(shape, dtype=torch.float64, device=columns.device)
+        shaped = ShapedPenalty(self.penalty or L1(1.0), like)
+        penalty = shaped.on(columns).g if self.penalty and shaped.is_sum_over_rows else self.penalty
+        return replace(self, penalty=penalty, columns=columns)
+
     def solver(self, rows: Part) -> Solver:
         """The solver for these rows."""
         rows = rows if self.columns is None else rows.on(self.columns)
@@ -69,9 +77,7 @@ class Model:
     def total_loss(self, rows: Part) -> TotalLoss:
         """The smooth term on these rows."""
         rows = rows.as_rows() if isinstance(rows, Statistics) else rows
-        return TotalLoss.of(
-            replace(rows, targets=rows.targets.double()), self.loss, self.intercept, self.group
-        )
+        return TotalLoss.of(rows, self.loss, self.intercept, self.group)
 
     def without(self, data: Data, fold: int) -> Part:
         """The rows of the other folds."""
@@ -126,11 +132,10 @@ class Fit:
                 # A method that was stopped early has outputs of another size than the optimum's.
                 same = Settings(settings.method, tol=0, max_iter=self.result.iterations)
                 share = train.weight / self.solver.weight
-                found = train.solve(
-                    share * choice.lams, share * choice.l2s, train.ranking if settings.is_default else same
-                )
+                settings = train.ranking if settings.is_default else same
+                found = train.solve(share * choice.lams, share * choice.l2s, settings)
             w, intercept = found.w[0], found.intercept[0]
-        return _on_all_columns(w, model.columns, len(self.result.x)), intercept
+        return on_all_columns(w, model.columns, len(self.result.x)), intercept
 
 
 @torch.inference_mode(False)
@@ -158,30 +163,25 @@ def fit(
     with full_precision(device):
         if max_inputs is not None and max_inputs < width:
             columns = best_columns(model.total_loss(whole), max_inputs)
-            like = torch.zeros(whole.shape, dtype=torch.float64, device=device)
-            penalty = model.penalty and (on_rows(model.penalty, columns, like) or model.penalty)
-            model, x0 = replace(model, penalty=penalty, columns=columns), None if x0 is None else x0[columns]
+            model, x0 = model.on(columns, whole.shape), None if x0 is None else x0[columns]
         solver = model.solver(whole)
         if lam == "cv" or l2 == "cv":
-            choice = cross_validate(
-                solver, _counts(data, model), lambda f: model.split(data, f), lam, l2, one_standard_error
-            )
+            counts, split = _counts(data, model), partial(model.split, data)
+            choice = cross_validate(solver, counts, split, lam, l2, one_standard_error)
         else:
             choice = Choice(*strengths(lam, l2))
 
         def export(w: Tensor) -> Tensor:
-            return _on_all_columns(w[0].to(dtype).contiguous(), model.columns, width)
+            return on_all_columns(w[0].to(dtype).contiguous(), model.columns, width)
 
         while True:
             if x0 is not None:
                 solver.start_from(x0)
             elif choice.fits and settings.is_default and settings.tol:
-                solver.start_from(
-                    *(torch.stack(parts).mean(0) for parts in zip(*choice.fits.values(), strict=True))
-                )
-            found = conclude(
-                solver.solve(choice.lams, choice.l2s, settings.showing(export)), settings.tol, dtype
-            )
+                ws, intercepts = zip(*choice.fits.values(), strict=True)
+                solver.start_from(torch.stack(ws).mean(0), torch.stack(intercepts).mean(0))
+            found = solver.solve(choice.lams, choice.l2s, settings.showing(export))
+            found = conclude(found, settings.tol, dtype)
             if not (found.status is Status.STALLED and settings.is_default and choice.fallback):
                 break
             choice = choice.fallback
@@ -218,14 +218,6 @@ def held_out_outputs(
 
 
 def _counts(data: Data, model: Model) -> list[int]:
-    """The rows of all ranks in each fold. It refuses rows of which the folds' copies do not fit in memory."""
+    """The rows of all ranks in each fold."""
     assert not isinstance(data, Statistics)
-    if isinstance(data, FoldStatistics):
-        return data.counts
-    counts = total(torch.tensor(data.counts, device=data.device), model.group).tolist()
-    check_size(data.features, data.shape[1], model.loss, fits=2)
-    return counts
-
-
-def _on_all_columns(w: Tensor, columns: Tensor | None, width: int) -> Tensor:
-    return w if columns is None else w.new_zeros(width, w.shape[1]).index_copy_(0, columns, w)
+    return [sum(fold) for fold in zip(*gather(data.counts, model.group), strict=True)]

@@ -20,7 +20,7 @@ from torchfb.linear._matrix import as_rows
 from torchfb.linear._objective import check_size
 from torchfb.linear._results import GLMPath, GLMResult
 from torchfb.linear._rows import Rows, check_offset
-from torchfb.linear._selection import check_lams, falling
+from torchfb.linear._selection import check_lams, path_grid
 from torchfb.linear._solver import strengths
 from torchfb.losses import Loss, resolve
 from torchfb.methods import Method
@@ -77,17 +77,15 @@ def glm(
     Raises:
         MemoryError: The device cannot hold the fit.
     """
-    model, rows, dtype = _checked(
-        X, y, loss, as_penalty(penalty), intercept, sample_weight, offset, process_group
-    )
+    penalty = as_penalty(penalty)
+    model, rows, dtype = _checked(X, y, loss, penalty, intercept, sample_weight, offset, process_group)
     settings = Settings(method, tol, max_iter, callback).showing(lambda w: _shaped(w, model))
     if x0 is not None and model.flat:
         x0 = check_start(x0, rows.shape[:1], rows.device)[:, None]
     result = fit(model, rows, 1.0, 0.0, settings, dtype, x0).result
     assert isinstance(result, GLMResult)
-    return replace(
-        result, x=_shaped(result.x, model), intercept=_shaped(result.intercept, model), lam=None, l2=None
-    )
+    x, bias = _shaped(result.x, model), _shaped(result.intercept, model)
+    return replace(result, x=x, intercept=bias, lam=None, l2=None)
 
 
 @torch.inference_mode(False)
@@ -144,19 +142,10 @@ def glm_path(
     found: dict[int, tuple[Tensor, Tensor, dict[str, Any]]] = {}
     with full_precision(rows.device):
         solver = model.solver(rows)
-        if isinstance(wanted, int):
-            if (first := solver.first_strength()) == math.inf:
-                raise ValueError(
-                    "No multiple of this penalty makes the coefficients zero, so the path has no natural "
-                    "start; give lams as a list of factors."
-                )
-            grid = falling(first, count, min_ratio).tolist()
-        else:
-            grid = wanted
+        grid = path_grid(wanted, solver, min_ratio).tolist()
         for place in track(sorted(range(count), key=grid.__getitem__, reverse=True), "glm_path"):
-            solution = conclude(
-                solver.solve(*strengths(grid[place], 0.0), settings), tol, dtype, [grid[place]]
-            )
+            lam = grid[place]
+            solution = conclude(solver.solve(*strengths(lam, 0.0), settings), tol, dtype, [lam])
             found[place] = solution.w, solution.intercept, solution.reported()
             if solution.status is Status.STOPPED:
                 break

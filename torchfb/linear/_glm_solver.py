@@ -6,19 +6,17 @@ import math
 import warnings
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfb._support.distributed import total
-from torchfb._support.monitor import Monitor
 from torchfb.linear import _cost_model
 from torchfb.linear._certificate import DualityGap, check_conjugate, optimise
-from torchfb.linear._driver import Check, Run, Settings, Solution, Step, next_working_set, recorder
+from torchfb.linear._driver import Check, Run, Settings, Solution, Step, next_working_set
 from torchfb.linear._objective import Point, TotalLoss
-from torchfb.linear._penalty_term import PenaltyTerm, ShapedPenalty
+from torchfb.linear._penalty_term import PenaltyTerm
 from torchfb.linear._solver import Solver
 from torchfb.linear._steps._engine import EngineRound, ScaledProblem, WorkingSet
 from torchfb.linear._steps._newton_model import NewtonModel
@@ -27,8 +25,8 @@ from torchfb.losses import Squared
 from torchfb.methods import resolve
 from torchfb.methods._internal import form_of
 from torchfb.prox import Constraint, Penalty, Zero
-from torchfb.prox._internal import least_factor, split_ridge, terms_of
-from torchfb.result import ConvergenceWarning, Iterate, Status
+from torchfb.prox._internal import ShapedPenalty, least_factor, split_ridge, terms_of
+from torchfb.result import ConvergenceWarning, Iterate, Result, Status
 
 _ROUND_GAIN = 0.03  # of the gap: solving further on a working set that may be wrong is wasted
 _LEAST_CURVATURE = 0.01  # of the typical one, for a Huber loss with few rows in its quadratic part
@@ -102,10 +100,11 @@ class GLMSolver(Solver):
             self._by_ridge[place % ridges] = self._before, self.point
         if len(found) == 1:
             return found[0]
-        names = ("w", "intercept", "objective", "gap")[: 3 + all(each.gap is not None for each in found)]
-        joined: dict[str, Any] = {name: torch.cat([getattr(each, name) for each in found]) for name in names}
-        joined.setdefault("gap", None)
-        return replace(found[-1], **joined)
+        parts = zip(*((each.w, each.intercept, each.objective) for each in found), strict=True)
+        w, intercept, objective = map(torch.cat, parts)
+        gaps = [each.gap for each in found if each.gap is not None]
+        gap = torch.cat(gaps) if len(gaps) == len(found) else None
+        return replace(found[-1], w=w, intercept=intercept, objective=objective, gap=gap)
 
     def start_from(self, w: Tensor, intercept: Tensor | None = None) -> None:
         w = self._term(1.0, 0.0).project(w.to(torch.float64, copy=True).contiguous())
@@ -170,51 +169,47 @@ class GLMSolver(Solver):
 
     def _solve(self, penalty: PenaltyTerm, settings: Settings) -> Solution:
         smooth, deviance, free = self.smooth, self.deviance, penalty.unpenalised
-        if (feasible := penalty.project(self.point.w)) is not self.point.w and not feasible.equal(
-            self.point.w
-        ):
+        feasible = penalty.project(self.point.w)
+        if not (feasible is self.point.w or feasible.equal(self.point.w)):
             self.point = smooth.at(feasible, self.point.b)
         few_free = free is None or int(free.sum()) <= _cost_model.MOST_ENTRIES
-        certified = self._has_deviance and penalty.has_gap and few_free
-        fields, diverges = (self._certified if certified else self._stationary)(penalty, settings)
+        run: Run | Result
+        if self._has_deviance and penalty.has_gap and few_free:
+            run, gap, diverges = self._to_gap(penalty, settings)
+        else:
+            (run, diverges), gap = self._to_stationary_point(penalty, settings), None
 
         def evaluate(w: Tensor, intercept: Tensor) -> Tensor:
             return (smooth.of_model(w[0], intercept[0]).value + penalty.value(penalty.project(w[0])))[None]
 
         w, intercept = self.point.w, self.point.b - smooth.matrix.mean @ self.point.w
         return Solution(
-            **fields,
+            run=run,
+            status=run.status,
+            gap=gap,
+            advice=None if gap is None else _STALLED,
             w=w[None],
             intercept=(intercept - intercept.mean() if smooth.loss.ignores_shift else intercept)[None],
             objective=(self.point.value + penalty.value(w))[None],
             unit=deviance,
             mean=smooth.matrix.mean,
             evaluate=evaluate,
-            warning=_SEPARATED
-            if diverges and smooth.loss.targets in ("labels", "classes", "counts")
-            else None,
+            warning=_SEPARATED if diverges and smooth.loss.targets not in ("numbers", "any") else None,
         )
 
-    def _certified(self, penalty: PenaltyTerm, settings: Settings) -> tuple[dict[str, Any], bool]:
-        """Run to a duality gap. Return the run's part of the solution, and whether coefficients diverge."""
+    def _to_gap(self, penalty: PenaltyTerm, settings: Settings) -> tuple[Run, Tensor, bool]:
+        """The run, its duality gap, and whether coefficients diverge."""
         self._look_ahead(penalty)
         gap = DualityGap(self.smooth, penalty, self.deviance, settings)
-        with Monitor("glm", settings.max_iter, settings.callback) as monitor:
-            run = Run(settings, None if settings.ranking else recorder(monitor))
+        with Run("glm", settings) as run:
             run.drive(step := _Descent(self, penalty, gap, run))
         check = step.latest
         if not settings.ranking and (run.stopped or not check.solved):
             self.point, check = gap.prove(self.point)
-        fields = {"status": run.status, "iterations": run.iterations, "evaluations": run.evaluations}
-        more = {
-            "history": tuple(monitor.history),
-            "gap": self._like.new_tensor(check.gap),
-            "advice": _STALLED,
-        }
-        return fields | more, gap.diverges
+        return run, self._like.new_tensor(check.gap), gap.diverges
 
-    def _stationary(self, penalty: PenaltyTerm, settings: Settings) -> tuple[dict[str, Any], bool]:
-        """The same without a certificate: the engine alone, to a stationary point."""
+    def _to_stationary_point(self, penalty: PenaltyTerm, settings: Settings) -> tuple[Result, bool]:
+        """Without a certificate: the engine's run, and whether coefficients diverge."""
         may_vanish = self._has_deviance and penalty.unpenalised is not None
 
         def has_vanished(objective: float) -> bool:
@@ -231,9 +226,7 @@ class GLMSolver(Solver):
                 warnings.simplefilter("ignore", ConvergenceWarning)
             found = scaled.minimise(settings.tol, settings.max_iter, watch)
         self.point, vanished = self.smooth.at(*scaled.coefficients()), has_vanished(found.objective)
-        fields = {name: getattr(found, name) for name in ("iterations", "evaluations", "history")}
-        status = Status.CONVERGED if vanished else found.status
-        return fields | {"status": status, "gap": None, "advice": None}, vanished
+        return replace(found, status=Status.CONVERGED) if vanished else found, vanished
 
     def _look_ahead(self, penalty: PenaltyTerm) -> None:
         """Go on along the line through the last two solutions, if that lowers this penalty's objective."""
@@ -266,12 +259,9 @@ class _Descent(Step):
 
     def advance(self, live: np.ndarray) -> int:
         solver, penalty, calls = self._solver, self._penalty, self._newton.evaluations
-        self._single &= not np.count_nonzero(
-            self.idle
-        )  # float32 can hide from the engine what is left to gain
-        entries = (
-            promising_entries(solver.point, penalty) if self._automatic and penalty.shaped.pieces else None
-        )
+        self._single &= not np.any(self.idle)  # float32 can hide what is left to gain
+        piecewise = self._automatic and penalty.shaped.pieces
+        entries = promising_entries(solver.point, penalty) if piecewise else None
         if entries is not None and _cost_model.newton_pays(solver.smooth, len(entries), self._passes):
             solver.point = self._newton.step(solver.point, penalty, entries)
         else:
@@ -314,9 +304,7 @@ class _Descent(Step):
             has_jacobian = shaped.g.prox_jacobian(shaped.like, 1.0) is not None
             if not _cost_model.model_pays(solver.smooth, len(columns), passes, has_jacobian):
                 return False
-            model = NewtonModel(
-                point, columns, shaped.g.separable or shaped.is_sum_over_rows, self._newton.damping
-            )
+            model = NewtonModel(point, columns, penalty, self._newton.damping)
             solver.model = model if exact else None
         full, promised = model.minimise(point, penalty, self._gap, self._run.settings, goal)
         solver.point = full if exact else self._newton.search(point, full, penalty, promised)
@@ -325,14 +313,9 @@ class _Descent(Step):
     def _run_engine(self, columns: Tensor, complete: bool, goal: float) -> None:
         solver, penalty, run, gap = self._solver, self._penalty, self._run, self._gap
         ridge = self._automatic and penalty.is_smooth and penalty.l2 > 0
-        dtype = (
-            torch.float32
-            if self._single and penalty.shaped.is_sum_over_rows and solver.suits_float32
-            else torch.float64
-        )
-        working = solver.working_set(
-            columns, dtype, ridge and _cost_model.rotation_pays(solver.smooth, solver.passes)
-        )
+        rotated = ridge and _cost_model.rotation_pays(solver.smooth, solver.passes)
+        single = self._single and penalty.shaped.is_sum_over_rows and solver.suits_float32
+        working = solver.working_set(columns, torch.float32 if single else torch.float64, rotated)
         if self._scaled is None or self._scaled.working is not working:
             method = form_of(resolve(run.settings.method), None)
             self._scaled = ScaledProblem(working, solver.point, penalty, method)

@@ -21,7 +21,7 @@ from torchfb.linear._lasso_solver import LassoSolver
 from torchfb.linear._matrix import as_rows, is_sparse
 from torchfb.linear._results import LassoPath, LassoResult
 from torchfb.linear._rows import Rows
-from torchfb.linear._selection import Strength, check_lams, check_strength, falling
+from torchfb.linear._selection import Strength, check_lams, check_strength, path_grid
 from torchfb.linear._statistics import FoldStatistics, Part, Statistics, check_size
 from torchfb.methods import Method
 from torchfb.result import Callback, Status
@@ -136,21 +136,15 @@ def lasso_path(
         data = _Data(H, T, sample_weight, process_group)
     settings = Settings("auto", tol, max_iter, callback).showing(lambda x: data.shaped(x).to(data.dtype))
     with full_precision(data.device):
-        solver = Model(intercept=intercept).solver(
-            data.whole(intercept, isinstance(wanted, list) and not min(wanted))
-        )
-        grid = (
-            falling(solver.first_strength(), wanted, min_ratio)
-            if isinstance(wanted, int)
-            else np.array(wanted)
-        )
-        found = conclude(
-            solver.solve(grid[:, None, None], np.full((1, 1, 1), l2), settings), tol, data.dtype, grid
-        )
+        rows = data.whole(intercept, plain=isinstance(wanted, list) and not min(wanted))
+        solver = Model(intercept=intercept).solver(rows)
+        grid = path_grid(wanted, solver, min_ratio)
+        found = solver.solve(grid[:, None, None], np.full((1, 1, 1), l2), settings)
+        found = conclude(found, tol, data.dtype, grid)
     converged, gaps = found.reported()["status"] is Status.CONVERGED and tol > 0, found.errors
     assert gaps is not None
     x, bias = data.shaped(found.w).contiguous(), data.shaped(found.intercept)
-    return LassoPath(x.new_tensor(grid), x, bias, gaps, converged, found.iterations)
+    return LassoPath(x.new_tensor(grid), x, bias, gaps, converged, found.run.iterations)
 
 
 class _Data:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -31,9 +32,6 @@ _LOST_DIRECTIONS = (
     "The columns are so nearly dependent that directions were cut or not resolved; give lam or l2 above 0, "
     "or call lasso on the dense float64 rows"
 )
-
-Found = tuple[Tensor, Tensor, Tensor]
-"""A point, its objective and its gap, for each of some :class:`Lassos`."""
 
 
 class LassoSolver(Solver):
@@ -69,7 +67,8 @@ class LassoSolver(Solver):
             run, objective, gap = _by_method(lassos.on(None), self._start, settings.showing(by_strength))
         w = by_strength(run.x)
         return Solution(
-            **{name: getattr(run, name) for name in ("status", "iterations", "evaluations", "history")},
+            run=run,
+            status=run.status,
             w=w,
             intercept=quadratic.intercept(w.mT),
             objective=objective.view(-1, outputs).sum(1),
@@ -143,12 +142,12 @@ class LassoSolver(Solver):
             count = sum(run.iterations for run in runs)
             return monitor.record(count, total, worst / (self.quadratic.deviance or 1.0), count, point.clone)
 
-        def observe(run: Run, step: Step, check: Check | None) -> bool:
+        def observe(step: Step, check: Check | None) -> bool:
             if settings.callback and (check or not is_path):
                 return record(x.slice_scatter(step.point(), 0, rows.start, rows.stop))
             if check and not is_path and not (isinstance(step, Splitting) and step.on_working_set):
-                total = float(check.objective.sum())
-                monitor.record(run.iterations, total, check.error, run.iterations, step.point)
+                count = runs[-1].iterations
+                monitor.record(count, float(check.objective.sum()), check.error, count, step.point)
             return False
 
         with Monitor("lasso", len(lams) if is_path else settings.max_iter, settings.callback) as monitor:
@@ -156,7 +155,7 @@ class LassoSolver(Solver):
                 rows = slice(stage.start * width, stage.stop * width)
                 part = lassos[rows]
                 start = self._start.repeat(len(part.lam) // len(self._start), 1)
-                runs.append(Run(settings, None if settings.ranking else observe))
+                runs.append(Run("lasso", settings, observe))
                 if not lams[stage].any():
                     x[rows], gap[rows] = least_squares(part, start, settings)
                     objective[rows] = part.certify(x[rows])[0]
@@ -181,7 +180,8 @@ class LassoSolver(Solver):
         )
         return run, objective, gap
 
-    def _iterate(self, lassos: Lassos, x: Tensor, run: Run) -> Found:
+    def _iterate(self, lassos: Lassos, x: Tensor, run: Run) -> tuple[Tensor, Tensor, Tensor]:
+        """Each problem's point, objective and gap."""
         level = _tuning.LEVEL if run.settings.ranking and self.costly else 0.0
         step: _WorkingSets | Splitting
         if run.settings.tol and _suits_a_working_set(lassos, x):
@@ -198,6 +198,7 @@ class _WorkingSets(Step):
 
     def __init__(self, lassos: Lassos, x: Tensor, run: Run, level: float) -> None:
         self._lassos, self._x, self._run, self._level, self._size = lassos, x, run, level, x.shape[1]
+        self._set_level = level * _tuning.LEVEL_ON_A_SET
         self.patience = 1 if level else 4  # fewer can be chance, since a set may be left unfinished
 
     def check(self) -> Check:
@@ -209,24 +210,17 @@ class _WorkingSets(Step):
         if self._level and run.iterations:
             worst = self._violation.masked_fill(x.ne(0).any(0), 0).max()
             self.exhausted |= bool(worst < _tuning.RANKING_VIOLATION)
-        objective, gap, unit, left = np.array(
-            torch.stack([self.objective, self.gap, lassos.squares, unsolved]).tolist()
-        )
-        return Check(objective, gap, unit, left == 0)
+        return Check.read(self.objective, self.gap, lassos.squares, ~unsolved)
 
     def advance(self, live: np.ndarray) -> int:
         x, lassos, level = self._x, self._lassos, self._level
         columns = next_working_set(x.ne(0).any(0), self._violation, self._size)
         self._size, self.exhausted = len(columns), len(columns) == x.shape[1]
-        embed: Callable[[Tensor], Tensor] | None = None
-        if not self.exhausted:
-            embed, level = (
-                lambda z: torch.zeros_like(x).index_copy_(1, columns, z),
-                level * _tuning.LEVEL_ON_A_SET,
-            )
-        step = Splitting(
-            lassos.on(None if self.exhausted else columns), x[:, columns], self._run, level, embed
-        )
+        if self.exhausted:
+            step = Splitting(lassos.on(None), x, self._run, level)
+        else:
+            embed = partial(torch.zeros_like(x).index_copy, 1, columns)
+            step = Splitting(lassos.on(columns), x[:, columns], self._run, self._set_level, embed)
         self._run.drive(step, nested=True)
         self._x = step.point()
         return 0
@@ -235,7 +229,7 @@ class _WorkingSets(Step):
         return self._x
 
     def negligible(self, check: Check) -> np.ndarray:
-        return super().negligible(check) + self._level * _tuning.LEVEL_ON_A_SET * check.objective
+        return super().negligible(check) + self._set_level * check.objective
 
 
 def _suits_a_working_set(lassos: Lassos, x: Tensor) -> bool:

@@ -63,10 +63,11 @@ def is_sparse(x: Tensor) -> bool:
     return x.layout is not torch.strided
 
 
-def take_rows(x: Tensor, index: Tensor) -> Tensor:
+def take_rows(x: Tensor, index: Tensor | slice) -> Tensor:
     """The rows of a dense or CSR matrix at the positions ``index``."""
     if not is_sparse(x):
-        return x.index_select(0, index)
+        return x[index] if isinstance(index, slice) else x.index_select(0, index)
+    index = torch.arange(*index.indices(len(x)), device=x.device) if isinstance(index, slice) else index
     old = x.crow_indices()
     starts = old[index]
     counts = old[index + 1] - starts
@@ -84,6 +85,11 @@ def take_columns(x: Tensor, index: Tensor) -> Tensor:
     if x.T.is_contiguous():
         return x.T.index_select(0, index).T
     return x.gather(1, index.expand(len(x), -1))  # faster than index_select along this dimension
+
+
+def on_all_columns(w: Tensor, columns: Tensor | None, width: int) -> Tensor:
+    """Coefficients for all ``width`` columns, from those of some; None stands for all."""
+    return w if columns is None else w.new_zeros(width, w.shape[1]).index_copy_(0, columns, w)
 
 
 def join_rows(parts: Sequence[Tensor]) -> Tensor:
@@ -127,7 +133,12 @@ class Matrix:
     ) -> None:
         self._entries = _Sparse(rows=x) if is_sparse(x) else _Dense(x)
         self.sparse, self.dtype, self.device, self.group = is_sparse(x), x.dtype, x.device, group
-        self._weigh(weights, centred)
+        self.weights, self.centred = weights, centred
+        self.weight = total((weights := self._row_weights()).sum(), group)
+        self.mean = weights.new_zeros(self.shape[1])
+        if centred:
+            sums = total(self._entries.transposed_times(weights), group)
+            self.mean = sums / self.weight.where(self.weight > 0, 1)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -137,12 +148,6 @@ class Matrix:
     def stored(self) -> int:
         """The number of entries that a product reads."""
         return self._entries.stored
-
-    def weighted(self, weights: Tensor | None, centred: bool) -> Matrix:
-        """The same entries under other weights, centred anew. Weights of zero hold a fold out at no copy."""
-        other = copy(self)
-        other._weigh(weights, centred)
-        return other
 
     def columns(self, index: Tensor) -> Matrix:
         """A copy of the columns at the positions ``index``."""
@@ -185,15 +190,6 @@ class Matrix:
         """A few rows of A at a time, dense and in float64, each with its place."""
         for span in _spans(self.shape, self.device, least=self.shape[1]):
             yield span, self._entries.dense(span) - self.mean
-
-    def _weigh(self, weights: Tensor | None, centred: bool) -> None:
-        self.weights, self.centred = weights, False
-        weights = self._row_weights()
-        self.weight = total(weights.sum(), self.group)
-        self.mean = weights.new_zeros(self.shape[1])
-        if centred:
-            sums = total(self._entries.transposed_times(weights), self.group)
-            self.mean, self.centred = sums / self.weight.where(self.weight > 0, 1), True
 
     def _row_weights(self) -> Tensor:
         if self.weights is None:
@@ -331,8 +327,7 @@ class _Sparse:
         return gram.to(dtype)
 
     def dense(self, span: slice) -> Tensor:
-        x = self._by_rows
-        return take_rows(x, torch.arange(*span.indices(self.shape[0]), device=x.device)).to_dense()
+        return take_rows(self._by_rows, span).to_dense()
 
 
 def _spans(shape: Sequence[int], device: torch.device, least: int = 1) -> Iterator[slice]:

@@ -33,10 +33,10 @@ class TotalLoss:
 
     @staticmethod
     def of(rows: Rows, loss: Loss, intercept: bool, group: ProcessGroup) -> TotalLoss:
-        """The loss of rows whose weights are above zero, and whose targets and offset are float64."""
+        """The loss of rows whose weights are above zero."""
         x = rows.features.detach()
         matrix = Matrix(x.double() if _stored(x) <= _SMALL else x, rows.weights, intercept, group)
-        return TotalLoss(matrix, rows.targets, rows.offset, loss, intercept)
+        return TotalLoss(matrix, rows.targets.double(), rows.offset, loss, intercept)
 
     def at(self, w: Tensor, b: Tensor, z: Tensor | None = None) -> Point:
         """The loss at coefficients of shape (columns, outputs), whose predictor is ``z`` if that is known."""

@@ -1,9 +1,8 @@
-"""The penalty as the solver sees it, and its part in the duality gap."""
+"""The penalty at the strengths of one solve, and its part in the duality gap."""
 
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,92 +11,10 @@ from torch import Tensor
 
 from torchfb.methods._internal import inner, read
 from torchfb.prox import Penalty, Zero
-from torchfb.prox._internal import Embedded, Pieces, Sum, is_norm, on_rows, pieces_of
+from torchfb.prox._internal import ShapedPenalty, Sum
 
 _VAST = 1e100  # stands for an infinite violation, but keeps the order of the gradient's entries
 _AT_BOUND = 1e-6  # of a bound: a float32 step cannot land on it more exactly
-
-
-@dataclass(frozen=True, eq=False)
-class ShapedPenalty:
-    """A penalty g with no ridge, and what it offers on coefficients like ``like``, whatever its strength.
-
-    The solver's w is always (columns, outputs). g sees it as a vector if ``like`` is one.
-    """
-
-    g: Penalty
-    like: Tensor
-
-    def seen(self, w: Tensor) -> Tensor:
-        """``w`` in the shape in which g sees it."""
-        return w if self.like.ndim == 2 else w[:, 0]
-
-    def on(self, columns: Tensor) -> ShapedPenalty:
-        """The penalty of these rows of w, while the others are zero."""
-        if len(columns) == len(self.like):
-            return self
-        g = on_rows(self.g, columns, self.like) or Embedded(self.g, columns, self.like.shape)
-        return ShapedPenalty(g, self.like[columns])
-
-    @cached_property
-    def is_sum_over_rows(self) -> bool:
-        """Whether g is a built-in one that takes a step for each row of w, in float32 too."""
-        return on_rows(self.g, self.like.new_zeros(0, dtype=torch.long), self.like) is not None
-
-    @cached_property
-    def pieces(self) -> Pieces | None:
-        """g as an L1 norm within bounds, if it is one."""
-        own = pieces_of(self.g, self.like)
-        return own and Pieces(*(part.reshape(len(part), -1) for part in vars(own).values()))
-
-    @cached_property
-    def has_bounds(self) -> bool:
-        """Whether it is piecewise linear, with some finite bound."""
-        pieces = self.pieces
-        return pieces is not None and bool((pieces.lower.isfinite() | pieces.upper.isfinite()).any())
-
-    @cached_property
-    def unpenalised(self) -> Tensor | None:
-        """The entries that can grow without a cost or a bound, if there are any."""
-        if (pieces := self.pieces) is None or not (mask := pieces.lam == 0).any():
-            return None
-        mask = mask & (pieces.upper - pieces.lower).isinf()
-        return mask if mask.any() else None
-
-    @cached_property
-    def violation_rows(self) -> int:
-        """The number of rows of g's violation: 1 for a single block, and 0 if it has none to go by.
-
-        Raises:
-            ValueError: A norm's violation contradicts its prox, and would give a false gap.
-        """
-        g = self.g
-        if self.is_sum_over_rows:
-            return len(self.like)
-        with suppress(NotImplementedError):
-            violation = g.violation(v := self._probe)
-            if g.convex and (size := float(violation.max())) < math.inf:
-                if is_norm(g) and not isinstance(g, Sum) and g.prox(v, 1.001 * size).abs().max() > 1e-6:
-                    raise ValueError(
-                        f"{g!r}'s dual norm does not match its prox: prox(v, dual_norm(v)) must be zero. "
-                        "Correct it; or, if the penalty is not a norm, define conjugate too."
-                    )
-                return len(violation) if violation.ndim == v.ndim else 1
-        return 0
-
-    @cached_property
-    def minimum(self) -> float | None:
-        """g's least value, if it has a conjugate other than a norm's."""
-        with suppress(NotImplementedError):
-            if self.g.convex and not is_norm(self.g):
-                self.g.dual_norm(self._probe)
-                return -float(self.g.conjugate(torch.zeros_like(self.like)))
-        return None
-
-    @property
-    def _probe(self) -> Tensor:
-        like = self.like
-        return torch.arange(1, 1 + like.numel(), dtype=like.dtype, device=like.device).cos().view(like.shape)
 
 
 @dataclass(frozen=True, eq=False)

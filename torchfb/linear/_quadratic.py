@@ -142,7 +142,7 @@ class GramQuadratic(Quadratic):
         return self.gram.take(index[:, :, None] * len(self.gram) + index[:, None, :])
 
     def on(self, columns: Tensor) -> Quadratic:
-        gram = self.gram.index_select(0, columns).gather(1, columns.expand(len(columns), -1))
+        gram = take_columns(self.gram.index_select(0, columns), columns)
         return GramQuadratic(*self._common(columns), gram)
 
     def largest_eigenvalue(self) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,12 +13,10 @@ from torchfb._support.checks import as_real_tensor, check_finite
 from torchfb.linear._folds import FOLDS, fold_of
 from torchfb.linear._matrix import join_rows, take_columns, take_rows
 
-Kind = TypeVar("Kind", bound="Rows")
-
 
 @dataclass(frozen=True)
 class Rows:
-    """Every attribute has one entry for each row. A subclass may add more.
+    """Every attribute has one entry for each row.
 
     Attributes:
         features: Dense or CSR, with shape (rows, columns).
@@ -37,18 +35,15 @@ class Rows:
     def __len__(self) -> int:
         return len(self.targets)
 
-    def __getitem__(self: Kind, index: Tensor | slice) -> Kind:
-        return self.map(lambda part: part[index] if isinstance(index, slice) else take_rows(part, index))
+    def __getitem__(self, index: Tensor | slice) -> Rows:
+        return self.map(lambda part: take_rows(part, index))
 
-    def map(self: Kind, function: Callable[[Tensor], Tensor]) -> Kind:
+    def map(self, function: Callable[[Tensor], Tensor]) -> Rows:
         """The rows with ``function`` applied to each of their tensors."""
-        mapped: dict[str, Any] = {
-            name: function(part) for name, part in vars(self).items() if part is not None
-        }
-        return replace(self, **mapped)
+        return Rows(*(None if part is None else function(part) for part in vars(self).values()))  # type: ignore[arg-type]
 
-    @classmethod
-    def join(cls: type[Kind], parts: Sequence[Kind]) -> Kind:
+    @staticmethod
+    def join(parts: Sequence[Rows]) -> Rows:
         """The rows of all ``parts``. If any are sparse, the result is."""
         if len(parts) == 1:
             return parts[0]
@@ -61,7 +56,7 @@ class Rows:
             pairs = zip(parts, given, strict=True)
             return join_rows([blank.expand(len(p), *blank.shape) if g is None else g for p, g in pairs])
 
-        return cls(**{name: joined(name) for name in vars(parts[0])})
+        return Rows(*map(joined, vars(parts[0])))
 
     @property
     def weight(self) -> float:
@@ -84,18 +79,18 @@ class Rows:
         assert self.keys is not None
         return fold_of(self.keys).bincount(minlength=FOLDS).tolist()
 
-    def of_folds(self: Kind, folds: Iterable[int]) -> Kind:
+    def of_folds(self, folds: Iterable[int]) -> Rows:
         """The rows of those folds."""
         assert self.keys is not None
         wanted = set(folds)
         return self.where(self.keys.new_tensor([f in wanted for f in range(FOLDS)])[fold_of(self.keys)])
 
-    def where(self: Kind, mask: Tensor) -> Kind:
+    def where(self, mask: Tensor) -> Rows:
         """The rows for which ``mask`` is not zero. They are not copied if that is all of them."""
         index = mask.nonzero()[:, 0]
         return self if len(index) == len(self) else self[index]
 
-    def without_zero_weights(self: Kind) -> Kind:
+    def without_zero_weights(self) -> Rows:
         """The rows that count."""
         return self if self.weights is None else self.where(self.weights)
 

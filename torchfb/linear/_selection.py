@@ -53,7 +53,19 @@ def check_lams(lams: Any) -> int | list[float]:
     return values
 
 
-def falling(top: float, count: int, least: float) -> np.ndarray:
+def path_grid(lams: int | list[float], solver: Solver, min_ratio: float) -> np.ndarray:
+    """``lams`` themselves, or so many from the solver's first strength down to ``min_ratio`` times it."""
+    if isinstance(lams, list):
+        return np.array(lams)
+    if (first := solver.first_strength()) == math.inf:
+        raise ValueError(
+            "No multiple of this penalty makes the coefficients zero, so the path has no natural start; give "
+            "lams as a list of factors."
+        )
+    return _falling(first, lams, min_ratio)
+
+
+def _falling(top: float, count: int, least: float) -> np.ndarray:
     """``count`` strengths in geometric steps from ``top`` (1 if that is 0) down to ``least`` times it."""
     return (top or 1.0) * np.logspace(0, math.log10(least), count)
 
@@ -102,11 +114,11 @@ class _Grid:
         if lam != "cv":
             above = math.ceil(_L2S_PER_DECADE * math.log10(max(1.0, total / typical)))
             count = above + _L2S_PER_DECADE * _L2_DECADES + 1
-            l2s = falling(total, count, 10 ** ((1 - count) / _L2S_PER_DECADE))
+            l2s = _falling(total, count, 10 ** ((1 - count) / _L2S_PER_DECADE))
             return _Grid(np.array([lam]), l2s, max(3, above + 1), count)
         above = math.floor(math.log10(max(1.0, first / typical)) / 2)  # the first column may be very long
         top, decades = whole.first_strength(), above + _USUAL_DECADES + _MORE_DECADES
-        lams = falling(top if top < math.inf else slope, _LAMS_PER_DECADE * decades + 1, 10.0**-decades)
+        lams = _falling(top if top < math.inf else slope, _LAMS_PER_DECADE * decades + 1, 10.0**-decades)
         l2s = np.array(_RIDGES) * total / len(curvatures) if l2 == "cv" else np.array([l2])
         return _Grid(lams, l2s, _LAMS_PER_DECADE * (above + 1), len(lams) - _LAMS_PER_DECADE * _MORE_DECADES)
 
@@ -132,16 +144,15 @@ def cross_validate(
     grid, before = _Grid.of(whole, lam, l2), [0, *accumulate(counts)]
     enough = _HELD_OUT_ROWS if whole.costly and not one_standard_error else math.inf
     folds = [fold for fold, count in enumerate(counts) if 0 < count < before[-1] and before[fold] < enough]
-    if splits := {fold: pair for fold in folds if (pair := split(fold))[1].weight > 0}:
+    if splits := {fold: solvers for fold in folds if (solvers := split(fold))[1].weight > 0}:
         return _Search(whole, splits, grid, before[-1], one_standard_error).run()
     warn(
         "There are too few distinct rows or groups to cross-validate; give lam and l2 as numbers.",
         DataWarning,
     )
     middle = grid.usual // 2
-    return Choice(
-        *(strengths(grid.lams[middle], grid.l2s[-1]) if lam == "cv" else strengths(lam, grid.l2s[middle]))
-    )
+    pair = (grid.lams[middle], grid.l2s[-1]) if lam == "cv" else (lam, grid.l2s[middle])
+    return Choice(*strengths(*pair))
 
 
 class _Search:
@@ -150,13 +161,8 @@ class _Search:
     def __init__(
         self, whole: Solver, splits: dict[int, tuple[Solver, Solver]], grid: _Grid, rows: int, simplest: bool
     ) -> None:
-        self._whole, self._splits, self._grid, self._rows, self._simplest = (
-            whole,
-            splits,
-            grid,
-            rows,
-            simplest,
-        )
+        self._whole, self._splits, self._grid = whole, splits, grid
+        self._rows, self._simplest = rows, simplest
         self._weights = np.array([held_out.weight for _, held_out in splits.values()])
         self._losses: list[np.ndarray] = []  # for each stage, (folds, steps, ridges, choosing outputs)
         self._reported: int | None = None
@@ -212,9 +218,8 @@ class _Search:
         with np.errstate(invalid="ignore"):  # a loss may be infinite
             rises = curves[-3:] - best - noise * abs(best)
             level = full & (np.ptp(rises, axis=0) < _LEVEL * abs(best))
-        return bool(
-            (level | (rises[-1] > _CLEAR_RISE * abs(best)) | (rises[-2:].min(0) > _RISE * abs(best))).all()
-        )
+        risen = (rises[-1] > _CLEAR_RISE * abs(best)) | (rises[-2:].min(0) > _RISE * abs(best))
+        return bool((level | risen).all())
 
     def _chosen(self, before: Choice, stage: slice, found: dict[int, Solution]) -> Choice:
         """The choice once this stage's candidates count too."""
@@ -228,20 +233,17 @@ class _Search:
 
         fits = {}
         if not self._simplest:  # its choice may return to a stage whose fits are gone
-            like = scored.new_tensor(np.maximum(step - stage.start, 0) * ridges + ridge, dtype=torch.long)
+            index = scored.new_tensor(np.maximum(step - stage.start, 0) * ridges + ridge, dtype=torch.long)
             new = scored.new_tensor(step >= stage.start, dtype=torch.bool)
             for fold, each in found.items():
-                w = each.w.take_along_dim(like[None, None], 0)[0]
-                intercept = each.intercept.take_along_dim(like[None], 0)[0]
+                w = each.w.take_along_dim(index[None, None], 0)[0]
+                intercept = each.intercept.take_along_dim(index[None], 0)[0]
                 old_w, old_intercept = before.fits.get(fold, (w, intercept))
                 fits[fold] = w.where(new, old_w), intercept.where(new, old_intercept)
 
         grid, scores = self._grid, means[:, :, self._reported or 0]
-        tried = (
-            (grid.lams[: stage.stop], grid.l2s, scores)
-            if self._down_lams
-            else (grid.lams, grid.l2s[: stage.stop], scores.T)
-        )
+        scores = scores if self._down_lams else scores.T
+        tried = grid.lams[: scores.shape[1]], grid.l2s[: len(scores)], scores
         place = step, ridge, np.arange(len(step))
         return Choice(
             self._lams[place][None, None],

@@ -62,13 +62,8 @@ class Statistics:
     def of(rows: Rows) -> Statistics:
         """The statistics of ``rows``, which are made dense and cast to float64 a chunk at a time."""
         check_gram_memory(rows.shape[0], rows.features.device)
-        spans = chunks(len(rows), rows.shape[0])
-        if not is_sparse(rows.features):
-            return reduce(Statistics.merge, (_of_chunk(rows[span]) for span in spans))
-        places = torch.arange(len(rows), device=rows.targets.device)
-        return reduce(
-            Statistics.merge, (_of_chunk(rows[places[span]].map(Tensor.to_dense)) for span in spans)
-        )
+        parts = (rows[span].map(Tensor.to_dense) for span in chunks(len(rows), rows.shape[0]))
+        return reduce(Statistics.merge, map(_of_chunk, parts))
 
     @staticmethod
     def about_zero(rows: Rows) -> Statistics:
@@ -161,11 +156,7 @@ class FoldStatistics:
         ``expand`` maps the rows' features to the ``columns`` of the problem, a chunk at a time.
         """
         assert rows.keys is not None
-        sparse, keys, rows = (
-            is_sparse(rows.features),
-            rows.keys,
-            Rows(rows.features, rows.targets, rows.weights),
-        )
+        sparse, keys, rows = is_sparse(rows.features), rows.keys, replace(rows, keys=None)
         if not sparse:
             check_size(len(rows), columns, keys.device, FOLDS)
         folds = fold_of(keys) if rows.weights is None else fold_of(keys).where(rows.weights > 0, FOLDS)

@@ -11,9 +11,8 @@ import torch
 
 from torchfb._support.checks import check_memory
 from torchfb._support.distributed import ProcessGroup
-from torchfb._support.monitor import Monitor
 from torchfb.cutters._internal import least_norm_svm
-from torchfb.linear._driver import Run, Settings, Solution, conclude, recorder
+from torchfb.linear._driver import Run, Settings, Solution, conclude
 from torchfb.linear._matrix import is_sparse
 from torchfb.linear._results import SVMResult
 from torchfb.linear._rows import Rows
@@ -39,8 +38,7 @@ def newton_svm(
     x, signs, costs = given.features, given.targets.T.contiguous(), given.weights
     assert costs is not None
     rows, settings = HingeRows(x, intercept, group), settings.showing(lambda w: w.T.to(x.dtype, copy=True))
-    with Monitor("svm", settings.max_iter, settings.callback) as monitor:
-        run = Run(settings, recorder(monitor))
+    with Run("svm", settings) as run:
         run.drive(step := HingeNewton(rows, signs, costs, run))
     check = step.check(final=True)
     w, bias = rows.coefficients(step.weights)
@@ -54,9 +52,7 @@ def newton_svm(
         mean=rows.mean,
         evaluate=lambda near, other: step.objective_after(rows.change(near[0] - w, other[0] - bias))[None],
         status=run.status,
-        iterations=run.iterations,
-        evaluations=run.iterations + 1,
-        history=tuple(monitor.history),
+        run=run,
         advice="Raise tol, lower C, scale the features with Standardize, or use float64 data and .double()",
     )
     found = conclude(found, settings.tol, max(stored, x.dtype, key=lambda dtype: torch.finfo(dtype).eps))

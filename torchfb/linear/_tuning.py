@@ -4,9 +4,7 @@
 FIRST_WORKING_SET = 64  # a solve on fewer columns takes no less time
 LARGEST_WORKING_SHARE = 0.7  # leaving out fewer columns than this saves less than another round costs
 FULL_SHARE = 0.75  # a set of which so much comes into use was far too small
-ABANDONED_SHARE = (
-    0.5  # a set of whose new columns so many come into use is not the last, so is left unfinished
-)
+ABANDONED_SHARE = 0.5  # if so many of its new columns come into use, a set is not the last, and is left
 MANY_COLUMNS = 600  # from here a factorisation of all columns costs more than several rounds on a few
 STRONG_LAM = 0.005  # of lam_max; below it, a solve from zero ends up with most columns
 STEADY_SHARE, STEADY_COUNT = 0.25, 8  # sign changes between checks from which a polish seldom succeeds

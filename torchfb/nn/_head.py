@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import linear, logsigmoid
+from torch.nn.functional import linear, logsigmoid, pad
 
 from torchfb import losses, methods
 from torchfb._compat import former_classes
@@ -34,7 +34,7 @@ from torchfb.nn._calibration import calibrate as fit_calibration
 from torchfb.nn._features import FeatureMap, tensors_of
 from torchfb.nn._readout import Readout
 from torchfb.nn._stream import RowStream
-from torchfb.nn._targets import ClassWeight, Task, check_two_classes, class_scores, kind_of, loss_for
+from torchfb.nn._targets import ClassWeight, Kind, Task, check_two_classes, class_scores, kind_of, loss_for
 from torchfb.prox import Penalty
 from torchfb.result import Callback, DataWarning
 
@@ -72,12 +72,10 @@ class Head(Readout):
         self.seed = None if seed is None else check_count("seed", seed, least=0)
         if task not in (None, "classification", "regression"):
             raise ValueError(f"task must be 'classification', 'regression' or None, not {task!r}.")
-        (
-            loss_for(loss, "numbers", self.out_features),
-            as_penalty(penalty),
-            methods.resolve(method),
-        )  # they check
-        self.loss, self.penalty, self.method, self.task = loss, penalty, method, task
+        self.loss, self.method, self.task = loss, method, task
+        self.penalty = None if penalty is None else as_penalty(penalty)
+        self._loss_for("numbers")  # these two refuse unknown names
+        methods.resolve(method)
         self._lock, self._stream = threading.RLock(), RowStream()
         self._regression: Fit | None = None
 
@@ -107,7 +105,7 @@ class Head(Readout):
             return self._class_scores(outputs).argmax(-1)
         if self._multilabel:
             return (outputs > 0).long()
-        means = loss_for(self.loss, "numbers", self.out_features).mean(outputs)
+        means = self._loss_for("numbers").mean(outputs)
         return means[..., 0] if self._flat else means
 
     @torch.no_grad()
@@ -270,6 +268,9 @@ class Head(Readout):
         check_memory(f"A head with {classes:,} classes", size, y.device, "number the classes from 0")
         return classes
 
+    def _loss_for(self, kind: Kind) -> losses.Loss:
+        return loss_for(self.loss, kind, self.out_features)
+
     def _outputs_for(self, stream: RowStream) -> int:
         return stream.classes if stream.classes > self._classes else self.out_features
 
@@ -289,7 +290,7 @@ class Head(Readout):
         x, y = self._training_rows(x), as_real_tensor("y", y, self.weight.device)
         kind = kind_of(y, self.loss, self.task)
         outputs = classes if kind == "classes" and classes and classes > self._classes else self.out_features
-        loss = loss_for(self.loss, kind, self.out_features)
+        loss = self._loss_for(kind)
         batch = RowStream.of(x, y, sample_weight, offset, kind, loss, outputs)
         return batch.in_folds(x if raw is None else raw, self.seed or 0, groups, complete)
 
@@ -298,10 +299,7 @@ class Head(Readout):
         if stream and not len(batch.batches[0]):
             return stream
         stream += batch
-        if not (
-            loss_for(self.loss, stream.kind, self.out_features).is_squared_error
-            and self._layer_is_fixed(stream)
-        ):
+        if not (self._loss_for(stream.kind).is_squared_error and self._layer_is_fixed(stream)):
             return stream.keeping_last()
         with full_precision(self.weight.device):
             reduced = stream.reduced(self._layer, self._outputs_for(stream), self.weight.dtype)
@@ -317,24 +315,21 @@ class Head(Readout):
         x0: Tensor | None,
         group: ProcessGroup,
     ) -> LassoResult | GLMResult:
-        own, device, dtype = (
-            own.widened(max(gather(own.classes, group))),
-            self.weight.device,
-            self.weight.dtype,
-        )
+        own, dtype = own.widened(max(gather(own.classes, group))), self.weight.dtype
+        outputs = self._outputs_for(own)
         kinds = [kind for kind in gather(own.kind if own.has_weight else None, group) if kind]
         if not kinds:
             raise ValueError(
                 "The head has seen no rows with a weight above zero; give some to fit or update."
             )
-        layer, loss = self._layer_for(own, group), loss_for(self.loss, kinds[0], self.out_features)
+        layer, loss = self._layer_for(own, group), self._loss_for(kinds[0])
         _check_layer(layer, group)
         if loss.is_squared_error:
-            own = own.reduced(layer, self._outputs_for(own), dtype).compacted()
+            own = own.reduced(layer, outputs, dtype).compacted()
         elif not all(gather(bool(own.batches), group)):
             raise ValueError("With this loss every rank must give a batch, if only an empty one.")
 
-        stream = own.of_all_ranks(group, device)
+        stream = own.of_all_ranks(group, self.weight.device)
         if stream.class_totals is not None:
             check_two_classes(stream.class_totals)
         sample, gives_logits = stream.sample(), loss.targets in ("classes", "labels")
@@ -343,11 +338,7 @@ class Head(Readout):
             stream.warn_of_copies(sample)
         self._check_inputs(sample.inputs)
         model = Model.of(loss, self.penalty, self.bias is not None, None if loss.is_squared_error else group)
-        data = (
-            stream.statistics
-            if loss.is_squared_error
-            else own.rows(layer, loss, self._outputs_for(own), dtype)
-        )
+        data = stream.statistics if loss.is_squared_error else own.rows(layer, loss, outputs, dtype)
         found = fit(model, data, lam, l2, settings, dtype, x0, self.max_inputs, self.one_standard_error)
 
         calibration = None
@@ -356,17 +347,12 @@ class Head(Readout):
             scores = class_scores(found.held_out(layer(sample.inputs.to(dtype)), sample.keys))
             calibration = fit_calibration(scores, sample.labels, sample.fair_weights())
         elif gives_logits and (weighted := stream.class_totals) is not None:  # it undoes the class weights
-            calibration = torch.cat(
-                [weighted.new_ones(1), (sample.totals / weighted).where(weighted > 0, 1).log()]
-            )
+            calibration = pad((sample.totals / weighted).where(weighted > 0, 1).log(), (1, 0), value=1)
 
         def adopt() -> None:
             self._adopt(layer)
-            self._classifies, self._multilabel, self._flat = (
-                stream.classes > 0,
-                stream.multilabel,
-                stream.flat,
-            )
+            self._classifies, self._multilabel = stream.kind == "classes", stream.kind == "labels"
+            self._flat = stream.flat
             self.out_features, self._stream, self._rows_lost = len(self.weight), own, False
             self._regression = found if loss.is_squared_error and not self._classifies else None
 
@@ -379,12 +365,11 @@ class Head(Readout):
         if self._regression is None:
             raise ValueError("Held-out residuals need a squared-loss regression that has just been fitted.")
         sample = self._stream.sample().in_few_folds()
-        return sample.targets - self._regression.held_out(
-            self.features(sample.inputs), sample.keys
-        ), sample.weights
+        outputs = self._regression.held_out(self.features(sample.inputs), sample.keys)
+        return sample.targets - outputs, sample.weights
 
     def _class_scores(self, outputs: Tensor) -> Tensor:
-        if loss_for(self.loss, "classes", self.out_features).targets != "labels":
+        if self._loss_for("classes").targets != "labels":
             return class_scores(outputs)
         return logsigmoid(torch.cat([-outputs, outputs], dim=-1) if outputs.shape[-1] == 1 else outputs)
 

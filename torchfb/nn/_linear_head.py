@@ -86,9 +86,8 @@ class LinearHead(Head):
 
     def extra_repr(self) -> str:
         """The main arguments, for ``repr``."""
-        shown = ("in_features", "out_features", "loss", "lam", "l2", "max_inputs") + ("penalty",) * (
-            self.penalty is not None
-        )
+        shown = ["in_features", "out_features", "loss", "lam", "l2", "max_inputs"]
+        shown += ["penalty"] * (self.penalty is not None)
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -58,12 +58,22 @@ class HeldOutSample:
             targets = weights.new_empty(len(keys), 0)
         elif len(labels := torch.zeros_like(keys)):
             keys = keys ^ (row_keys(targets, 0) & _TARGET_BITS)
-        parts = batch.features, labels, keys, weights, targets, class_totals(labels, weights, classes or 1)
-        return (
-            HeldOutSample(*parts).thinned()
-            if len(keys) > _SAMPLE_ROWS
-            else HeldOutSample(*map(torch.clone, parts))
-        )
+        totals = class_totals(labels, weights, classes or 1)
+        sample = HeldOutSample(batch.features, labels, keys, weights, targets, totals)
+        return sample.thinned() if len(keys) > _SAMPLE_ROWS else sample.map(torch.clone)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> HeldOutSample:
+        """The sample with ``function`` applied to each of its tensors."""
+        return HeldOutSample(*map(function, vars(self).values()))
+
+    def is_consistent(self, in_features: int, outputs: int, classes: int) -> bool:
+        """Whether a loaded sample is finite, and its tensors agree with each other and with these sizes."""
+        rows = self.keys.shape[:1]
+        shapes = [(*rows, in_features), rows, rows, rows, (*rows, 0 if classes else outputs), (classes or 1,)]
+        pairs = zip(vars(self).values(), shapes, strict=True)
+        if not all(tensor.shape == shape and tensor.isfinite().all() for tensor, shape in pairs):
+            return False
+        return not ((self.labels < 0) | (self.labels >= len(self.totals)) | (self.weights < 0)).any()
 
     def thinned(self) -> HeldOutSample:
         """The sample of these rows: a copy of each class's share of them."""

@@ -72,11 +72,8 @@ class RowStream:
         x: Tensor, y: Tensor, sample_weight: Any, offset: Any, kind: Kind, loss: Loss, outputs: int
     ) -> RowStream:
         """One batch, with its targets, weights and offset checked."""
-        weights, totals = check_row_weights(sample_weight, len(x), x.device), None
-        offset, flat = (
-            None if offset is None else check_offset(offset, len(x), outputs, x.device),
-            y.ndim == 1,
-        )
+        weights, totals, flat = check_row_weights(sample_weight, len(x), x.device), None, y.ndim == 1
+        offset = None if offset is None else check_offset(offset, len(x), outputs, x.device)
         if kind == "classes":
             if offset is not None and loss.targets not in ("classes", "labels"):
                 raise ValueError("An offset on classes is a logit; use the softmax or logistic loss.")
@@ -200,7 +197,7 @@ class RowStream:
             check_memory(f"Keeping {layer.width:,} features of {len(x):,} rows", size, x.device, remedy)
         parts = [_features(layer, part, dtype) for part in ([x] if is_sparse(x) else x.split(_FEATURE_ROWS))]
         x = parts[0] if len(parts) == 1 else torch.cat(parts)
-        check_size(x, outputs, loss)
+        check_size(x, outputs, loss, fits=2)  # and that of a fold
         with torch.inference_mode(False):  # autograd refuses targets that were made in inference mode
             return replace(rows, features=x, targets=loss.encode(with_matrix(rows, outputs).targets, outputs))
 
@@ -225,9 +222,7 @@ class RowStream:
             self,
             statistics=self.statistics.to(device),
             batches=tuple(batch.map(lambda tensor: tensor.to(device)) for batch in self.batches),
-            samples=tuple(
-                HeldOutSample(*(t.to(device) for t in vars(each).values())) for each in self.samples
-            ),
+            samples=tuple(sample.map(lambda tensor: tensor.to(device)) for sample in self.samples),
             class_totals=None if self.class_totals is None else self.class_totals.to(device),
         )
 
@@ -243,9 +238,8 @@ class RowStream:
             f"{name}.{k}": v for name, part in sections.items() for k, v in part.items() if v is not None
         }
         tensors = {k: torch.tensor(v, device="cpu") if isinstance(v, int) else v for k, v in named.items()}
-        return {
-            k: v.to_sparse_coo() if is_sparse(v) else v for k, v in tensors.items()
-        }  # CSR has no deepcopy
+        # CSR has no deepcopy.
+        return {k: v.to_sparse_coo() if is_sparse(v) else v for k, v in tensors.items()}
 
     @staticmethod
     def from_state(state: Mapping[str, Tensor]) -> RowStream:
@@ -264,24 +258,8 @@ class RowStream:
     def check(self, in_features: int, width: int, outputs: int) -> None:
         """Refuse loaded statistics whose parts disagree with each other, or with a head of these sizes."""
         (sample,), classes = self.samples, self.classes
-        count = len(sample.keys)
-        shapes = [
-            (count, in_features),
-            (count,),
-            (count,),
-            (count,),
-            (count, 0 if classes else outputs),
-            (classes or 1,),
-        ]
-        tensors = [*vars(sample).values(), *([] if self.class_totals is None else [self.class_totals])]
-        if (
-            self.batches
-            or self.statistics.shape != (width, outputs)
-            or classes not in (0, max(2, outputs))
-            or [tensor.shape for tensor in vars(sample).values()] != shapes
-            or not all(tensor.isfinite().all() for tensor in tensors)
-            or ((sample.labels < 0) | (sample.labels >= len(sample.totals)) | (sample.weights < 0)).any()
-        ):
+        sizes_agree = self.statistics.shape == (width, outputs) and classes in (0, max(2, outputs))
+        if self.batches or not (sizes_agree and sample.is_consistent(in_features, outputs, classes)):
             raise ValueError("The statistics disagree with each other, or are not those of this head.")
 
 

@@ -1,4 +1,4 @@
-"""Taking a penalty apart, and seeing it on some rows of x or in other units, as the linear solvers do."""
+"""Taking a penalty apart, and seeing it in other units, as the linear solvers do."""
 
 from __future__ import annotations
 
@@ -6,12 +6,10 @@ import operator
 from functools import reduce
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchfb.prox._elementwise import SquaredL2, Zero
 from torchfb.prox._penalty import Constraint, Jacobian, Penalty
-from torchfb.prox._pieces import Pieces
 from torchfb.prox._sum import NORMS, terms_of
 
 
@@ -23,52 +21,14 @@ def split_ridge(penalty: Penalty, only_constraints: bool = False) -> tuple[Penal
     kept, l2 = [], 0.0
     for term in terms_of(penalty):
         weight = vars(term).get("lam") if type(term) in NORMS else None
+        is_void = isinstance(weight, float) and not weight
         if type(term) is SquaredL2:
             l2 += term.lam
-        elif isinstance(term, Constraint) or not (
-            only_constraints or (isinstance(weight, float) and not weight)
-        ):
+        elif isinstance(term, Constraint) or not (only_constraints or is_void):
             kept.append(term)
         elif weight is None and type(term).project is not Penalty.project:
             kept.append(_Domain(term))
     return reduce(operator.add, kept) if kept else Zero(), l2
-
-
-def is_norm(penalty: Penalty) -> bool:
-    """Whether its conjugate is 0 wherever that is finite."""
-    return penalty._is_norm()
-
-
-def pieces_of(penalty: Penalty, x: Tensor) -> Pieces | None:
-    """Its piecewise-linear form on tensors like ``x``, if it has one."""
-    return penalty._pieces(x)
-
-
-def on_rows(penalty: Penalty, rows: Tensor, x: Tensor) -> Penalty | None:
-    """Its terms for ``x[rows]``, if it is a sum over the rows and takes a step for each; else None."""
-    return penalty._on_rows(rows, x)
-
-
-class Embedded(Penalty):
-    """A sum over blocks, as a function of ``rows`` of a tensor whose other rows stay zero."""
-
-    def __init__(self, penalty: Penalty, rows: Tensor, shape: torch.Size) -> None:
-        self._penalty, self._rows, self._shape = penalty, rows, shape
-
-    def value(self, x: Tensor) -> Tensor:
-        return self._penalty(self._whole(x))
-
-    def prox(self, x: Tensor, step: float) -> Tensor:
-        return self._penalty.prox(self._whole(x), step)[self._rows]
-
-    def project(self, x: Tensor) -> Tensor:
-        return self._penalty.project(self._whole(x))[self._rows]
-
-    def violation(self, v: Tensor) -> Tensor:
-        return self._penalty.violation(self._whole(v))[self._rows]
-
-    def _whole(self, x: Tensor) -> Tensor:
-        return x.new_zeros(self._shape).index_copy_(0, self._rows, x)
 
 
 class Rescaled(Penalty):

@@ -13,7 +13,7 @@ from torchfb._support.distributed import total
 from torchfb._support.function import Packing
 from torchfb.linear._certificate import DualityGap
 from torchfb.linear._driver import Check, Run, Step
-from torchfb.linear._matrix import Matrix, largest_eigenvalue
+from torchfb.linear._matrix import Matrix, largest_eigenvalue, on_all_columns
 from torchfb.linear._objective import Point, TotalLoss
 from torchfb.linear._penalty_term import PenaltyTerm
 from torchfb.methods import Method, Problem, QuasiNewton, State
@@ -62,9 +62,7 @@ class WorkingSet:
 
     def outward(self, w: Tensor) -> Tensor:
         """The coefficients of all columns, from those of the copy's directions."""
-        return w.new_zeros(self._width, w.shape[1]).index_copy_(
-            0, self.columns, self._axes @ w if self.rotated else w
-        )
+        return on_all_columns(self._axes @ w if self.rotated else w, self.columns, self._width)
 
 
 class ScaledProblem:
@@ -83,18 +81,16 @@ class ScaledProblem:
         use_curvature: bool = True,
     ) -> None:
         self.working, self.penalty, self._method = working, penalty.on(working.columns), method
-        self._whole = penalty
-        dtype, units, g, like = (
+        self._whole, shaped, dtype, units = (
+            penalty,
+            self.penalty.shaped,
             working.dtype,
             working.units[:, None],
-            self.penalty.shaped.g,
-            self.penalty.shaped.like,
         )
         columns, outputs = _curvatures(working, start, use_curvature)
-        curvatures = (
-            columns / units.square() * (outputs / outputs.mean() if g.separable else 1) + 2 * penalty.l2
-        )
-        by_rows = g.separable or penalty.shaped.is_sum_over_rows
+        by_outputs = outputs / outputs.mean() if shaped.g.separable else 1
+        curvatures = columns / units.square() * by_outputs + 2 * penalty.l2
+        by_rows = shaped.takes_row_steps
         scales = (curvatures if by_rows else curvatures.mean().expand_as(curvatures)).rsqrt()
         w_scales, b_scales = scales.expand(-1, len(outputs)), outputs.rsqrt()[None] * start.smooth.intercept
         self._scales = torch.cat([w_scales, b_scales])
@@ -104,11 +100,11 @@ class ScaledProblem:
 
         x = (torch.cat([working.inward(start.w), start.b[None]]) * self._inverse).to(dtype)
         rest: Penalty = Zero()
-        if not penalty.is_smooth and (pieces := self.penalty.shaped.pieces):
-            rest = _ScaledPieces(pieces, penalty.lam, w_scales, self.penalty.shaped.has_bounds, dtype)
+        if not penalty.is_smooth and shaped.pieces:
+            rest = _ScaledPieces(shaped.pieces, penalty.lam, w_scales, shaped.has_bounds, dtype)
         elif not penalty.is_smooth:
-            seen = self.penalty.shaped.seen(scales.to(dtype)) if by_rows else float(scales[0, 0])
-            rest = _AllButLastRow(Rescaled(g, penalty.lam, seen), like)
+            seen = shaped.seen(scales.to(dtype)) if by_rows else float(scales[0, 0])
+            rest = _AllButLastRow(Rescaled(shaped.g, penalty.lam, seen), shaped.like)
         lipschitz = None if start.smooth.loss.max_curvature is None else self._lipschitz
         self.problem = Problem(self._evaluate, Blocks(Packing([x]), [(rest, 1)]), lipschitz)
         self._state = State(x, x, step=_FIRST_STEP if isinstance(method, QuasiNewton) else None)
@@ -117,11 +113,8 @@ class ScaledProblem:
         """Take one iteration; return the loss, w and its gradient in the copy's directions, and b's."""
         self._state = next_state(self._method, self.problem, self._state)
         x, l2 = self._state.x, self.penalty.l2
-        w, gradient, value = (
-            (x * self._scales)[:-1],
-            self.problem.gradient(x) * self._inverse,
-            self.problem.value(x),
-        )
+        w, value = (x * self._scales)[:-1], self.problem.value(x)
+        gradient = self.problem.gradient(x) * self._inverse
         if l2:
             gradient[:-1].sub_(w, alpha=2 * l2)
             value -= l2 * float(inner(w, w))
@@ -129,18 +122,9 @@ class ScaledProblem:
 
     def minimise(self, tol: float, max_iter: int, callback: Callback) -> Result:
         """Run to a stationary point, by the rule of :func:`torchfb.minimize`."""
-        start = self._state.x
-        rule = Stationarity(self.problem, start, tol)
-        result = iterate(
-            self.problem,
-            self._method,
-            start,
-            rule,
-            lambda x: self.coefficients(x)[0],
-            tol,
-            max_iter,
-            callback,
-        )
+        problem, start, limits = self.problem, self._state.x, (tol, max_iter, callback)
+        rule = Stationarity(problem, start, tol)
+        result = iterate(problem, self._method, start, rule, lambda x: self.coefficients(x)[0], *limits)
         self._state = State(result.x, result.x)
         return result
 

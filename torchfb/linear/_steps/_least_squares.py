@@ -29,12 +29,9 @@ def least_squares(lassos: Lassos, start: Tensor, settings: Settings) -> tuple[Te
     bring; or the whole objective, where directions that matter may have been lost in round-off.
     """
     x, gap = torch.zeros_like(lassos.cross), torch.zeros_like(lassos.squares)
-    compact = lassos.quadratic.compact if settings.ranking else None
-    if (
-        isinstance(compact, GramQuadratic | RowQuadratic)
-        and lassos.l2.min() > _CLEAR * _EPS * compact.diagonal.sum()
-    ):
-        values, basis = compact.unscaled_spectrum  # it resolves all these ridges well enough to rank them
+    factored = settings.ranking and isinstance(lassos.quadratic.compact, GramQuadratic | RowQuadratic)
+    if factored and lassos.l2.min() > _CLEAR * _EPS * lassos.quadratic.diagonal.sum():
+        values, basis = lassos.quadratic.compact.unscaled_spectrum  # it serves every l2
         return (lassos.cross @ basis / (values + lassos.l2[:, None])) @ basis.T, gap
     found = None
     for l2 in sorted(set(lassos.l2.tolist()), reverse=True):

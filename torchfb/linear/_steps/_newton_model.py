@@ -6,8 +6,6 @@ loss is its own model, so one eigendecomposition then serves all outputs and all
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -29,19 +27,16 @@ _MOST_ITERATIONS, _RANKING_ITERATIONS = 3000, 100
 class NewtonModel:
     """The Hessian in ``w[columns]`` at ``point``, with the intercepts eliminated, as its eigenvectors."""
 
-    def __init__(self, point: Point, columns: Tensor, by_rows: bool, damping: float) -> None:
+    def __init__(self, point: Point, columns: Tensor, penalty: PenaltyTerm, damping: float) -> None:
         smooth, self.columns, outputs = point.smooth, columns, len(point.b)
-        self._inverse = (
-            torch.eye(outputs, out=point.b.new_empty(0)) * smooth.intercept / (2 * smooth.matrix.weight)
-        )
+        self._inverse = (smooth.intercept / (2 * smooth.matrix.weight)).expand(outputs).diag()
         self._coupling = point.b.new_zeros(outputs, len(columns) * outputs)
         if smooth.loss.is_squared_error:
             hessian = 2 * smooth.matrix.columns(columns).gram()
         else:
             size, each = len(columns) * outputs, torch.arange(outputs, device=columns.device)
-            whole = point.hessian(
-                smooth.matrix.columns(columns.repeat_interleave(outputs)), each.repeat(len(columns)), damping
-            )
+            part = smooth.matrix.columns(columns.repeat_interleave(outputs))
+            whole = point.hessian(part, each.repeat(len(columns)), damping)
             hessian = whole[:size, :size]
             if smooth.intercept:
                 self._inverse = torch.linalg.pinv(whole[size:, size:], rtol=1e-10, hermitian=True)
@@ -49,6 +44,7 @@ class NewtonModel:
                 hessian = hessian - whole[:size, size:] @ self._coupling
         # As for the LASSO, halfway between raw columns and those of unit length.
         rows = hessian.diagonal().view(len(columns), -1).mean(1, keepdim=True)
+        by_rows = penalty.shaped.takes_row_steps
         self.scales = rows.pow(-0.25).where(rows > 0, 1.0) if by_rows else torch.ones_like(rows)
         self.by_rows, both = by_rows, self.scales.repeat_interleave(len(hessian) // len(columns))
         values, self.basis = torch.linalg.eigh(hessian * both * both[:, None])
@@ -63,7 +59,7 @@ class NewtonModel:
         w, gradient = point.w[columns], point.gradient[columns]
         step = _Splitting(self, point, gradient - (on_b @ self._coupling).view_as(w), part, gap, goal)
         limit = _RANKING_ITERATIONS if settings.ranking else _MOST_ITERATIONS
-        Run(replace(settings, tol=goal, max_iter=limit, ranking=False)).drive(step)
+        Run("model", Settings(tol=goal, max_iter=limit), lambda *_: False).drive(step)
         z = part.project(step.point())
         shift = -self._inverse @ on_b - self._coupling @ (z - w).flatten()
         promised = part.value(w) - part.value(z) - inner(gradient, z - w) - on_b @ shift
@@ -91,9 +87,8 @@ class _Splitting(Step):
         self._model, self._penalty, self._gap, self._goal = model, penalty, gap, goal
         self._loss, self._squares = float(start.value), start.smooth.squared_norms[model.columns]
         w, scales = start.w[model.columns], model.scales
-        self._g = Rescaled(
-            penalty.with_ridge, penalty.lam, penalty.shaped.seen(scales) if model.by_rows else 1.0
-        )
+        seen = penalty.shaped.seen(scales) if model.by_rows else 1.0
+        self._g = Rescaled(penalty.with_ridge, penalty.lam, seen)
         self._start = self._z = self._best = w / scales
         self._gradient, self._least = gradient * scales, np.inf
         self._before: Tensor | None = None

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchfb.linear._matrix import take_columns
 from torchfb.linear._objective import Point
 from torchfb.linear._penalty_term import PenaltyTerm
 from torchfb.linear._steps._systems import solve_definite
@@ -70,9 +71,7 @@ class ProximalNewton:
                 box[:, :count].clamp_(pieces.lower.take(entries), pieces.upper.take(entries))
         if smooth.intercept:
             x, slope = torch.cat([x, point.b]), torch.cat([slope, point.intercept_gradient])
-        goal = (
-            x - solve_definite(hessian, slope)[0] if box is None else _minimise_in_box(hessian, slope, x, box)
-        )
+        goal = _minimise_in_box(hessian, slope, x, box)
 
         b = goal[count:] if smooth.intercept else point.b
         w = point.w.flatten().index_copy(0, entries, goal[:count]).view_as(point.w) if count else point.w
@@ -90,21 +89,22 @@ class ProximalNewton:
             self.evaluations += 1
             enough = self.objective - _SUFFICIENT_DECREASE * t * self.promised + slack
             if float(trial.value + penalty.value(trial.w)) <= enough:
-                self.damping = (
-                    self.damping / 10 if t == 1 else min(1.0, max(self.damping / t, _FIRST_DAMPING))
-                )
+                raised = min(1.0, max(self.damping / t, _FIRST_DAMPING))
+                self.damping = self.damping / 10 if t == 1 else raised
                 return trial
             t *= _SHRINK
             trial = point.smooth.at(point.w.lerp(full.w, t), point.b.lerp(full.b, t), point.z.lerp(full.z, t))
         return point
 
 
-def _minimise_in_box(hessian: Tensor, slope: Tensor, start: Tensor, box: Tensor) -> Tensor:
+def _minimise_in_box(hessian: Tensor, slope: Tensor, start: Tensor, box: Tensor | None) -> Tensor:
     """Lower ⟨slope, u⟩ + ½⟨u, hessian·u⟩, with u = x − start, while x stays between the two rows of ``box``.
 
     Each round heads for the minimiser over the entries still in play, and fixes those that reach a bound.
     The model never rises, and the last round ends at the minimiser over those that remain.
     """
+    if box is None:
+        return start - solve_definite(hessian, slope)[0]
     result, places, x = start.clone(), torch.arange(len(start), device=start.device), start
     while x.numel():
         goal = x - solve_definite(hessian, slope)[0]
@@ -124,8 +124,5 @@ def _minimise_in_box(hessian: Tensor, slope: Tensor, start: Tensor, box: Tensor)
         result.index_copy_(0, places, wall)
         kept = fixed.logical_not().nonzero()[:, 0]
         x, slope, places = (part.index_select(0, kept) for part in (x, slope, places))
-        box, hessian = (
-            box.index_select(1, kept),
-            hessian.index_select(0, kept).gather(1, kept.expand(kept.numel(), -1)),
-        )
+        box, hessian = box.index_select(1, kept), take_columns(hessian.index_select(0, kept), kept)
     return result

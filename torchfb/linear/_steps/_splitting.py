@@ -63,10 +63,9 @@ class Splitting(Step):
                 entered = (self._x.any(0) & self._added).sum()
                 self.exhausted = bool(entered > _tuning.ABANDONED_SHARE * self._added.sum())
         self._is_checked = True
-        objective, gap, unit, done = np.array(
-            torch.stack([self.objective, self.gap, self._squares, solved]).tolist()
-        )
-        return Check(objective, gap, unit, (done > 0) | ~self._is_live)
+        check = Check.read(self.objective, self.gap, self._squares, solved)
+        check.solved |= ~self._is_live
+        return check
 
     def advance(self, live: np.ndarray) -> int:
         if self._is_checked:
@@ -96,12 +95,8 @@ class Splitting(Step):
 
     def _take_stock(self, z: Tensor) -> Tensor:
         """Certify the live problems' iterates, polish those that seem ready, and return which are solved."""
-        lassos, live, iteration, ranking = (
-            self._lassos,
-            self._live,
-            self._iterations,
-            self._run.settings.ranking,
-        )
+        lassos, live, iteration = self._lassos, self._live, self._iterations
+        ranking = self._run.settings.ranking
         self._correlation, before, previous = lassos.correlation(z), self._latest, self._signs
         self._latest, gap = lassos.certify(z, self._correlation)
         self._offer(live, z, self._latest, gap)

@@ -42,7 +42,6 @@ def solve_definite(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor | None
         factor, failed = torch.linalg.cholesky_ex(matrix.T)  # LAPACK's order, which saves a transposition
         if not failed:
             half = solve_triangular(factor, right[:, None], upper=False)
-            return solve_triangular(factor.T, half, upper=True)[:, 0], factor if jitter == _JITTERS[
-                0
-            ] else None
+            solution = solve_triangular(factor.T, half, upper=True)[:, 0]
+            return solution, factor if jitter == _JITTERS[0] else None
     return right / matrix.diagonal().abs().clamp(min=torch.finfo(right.dtype).tiny), None
