@@ -194,3 +194,9 @@ def test_only_channels_need_the_extra(monkeypatch):
     assert len(pruning.groups(mlp(), 0.5)) == 2
     with pytest.raises(ImportError, match=r"pip install torch-pruning"):
         pruning.shrink(mlp(), torch.ones(1, 8))
+
+
+def test_a_model_without_parameters_is_refused():
+    pytest.importorskip("torch_pruning")
+    with pytest.raises(ValueError, match="ReLU with no parameters"):
+        pruning.shrink(nn.ReLU(), torch.ones(2, 3))

@@ -169,3 +169,12 @@ def test_a_saved_table_model_predicts_from_a_file(save, rng, tmp_path):
     loaded, new = torchfb.load(tmp_path / "model.safetensors"), save("x1,x0\n1.5,?\n-1.5,0\n", "new.csv")
     assert (loaded.columns, loaded.target, loaded.predict(new)) == (("x0", "x1"), "y", ["007", "Ünï"])
     assert torch.equal(loaded.predict_proba(new), model.predict_proba(new))
+
+
+@pytest.mark.parametrize(
+    ("settings", "noted"), [({}, True), ({"loss": "log"}, False), ({"loss": "squared"}, False)]
+)
+def test_a_strength_that_selects_the_squared_loss_says_so(save, rng, settings, noted):
+    x = rng.normal(size=(40, 2))
+    fit = fit_table(table(save, x, np.where(x[:, 0] > 0, "a", "b")), "linear", l2=1.0, folds=2, **settings)
+    assert any("squared loss" in note and "`loss`" in note for note in fit.notes) == noted
