@@ -176,3 +176,33 @@ def test_a_hidden_layer_takes_the_norm_and_its_file_warns_that_it_is_code(tmp_pa
     with pytest.warns(TorchfbWarning, match="penalty of your own"):
         torchfb.save(model.head_, tmp_path / "head")
     assert_close(torchfb.load(tmp_path / "head")(x), model.head_(x))
+
+
+def test_a_dual_norm_that_is_wrong_in_one_coordinate_is_refused():
+    weights = torch.tensor([100.0, 50] + [100] * 6, dtype=torch.float64)
+
+    class Weighted(prox.Penalty):
+        def value(self, x):
+            return weights @ x.abs()
+
+        def prox(self, x, step):
+            return x.sign() * (x.abs() - step * weights).clamp(min=0)
+
+        def dual_norm(self, v):
+            return v.abs().max() / 100
+
+    x = rows()[0]
+    with pytest.raises(ValueError, match="dual norm"):
+        torchfb.glm(x, x[:, 1], penalty=Weighted())
+
+
+@pytest.mark.parametrize("member", [0.0, lambda self, x: (-x).clamp(min=0)])
+def test_a_member_called_violation_means_nothing_without_a_dual_norm(member):
+    class Positive(prox.Constraint):
+        violation = member
+
+        def project(self, x):
+            return x.clamp(min=0)
+
+    own, built_in = (torchfb.glm(*rows(), penalty=g) for g in (Positive(), prox.NonNegative()))
+    assert_close(own.x, built_in.x, atol=1e-4, rtol=0)

@@ -130,6 +130,7 @@ def test_an_offset_is_a_known_term_of_targets_and_of_logits():
     [
         (lambda x, y: LinearHead(12, 3, "squared").fit(x, y, offset=x[:, 0]), "softmax or logistic"),
         (lambda x, y: LinearHead(12, 3).fit(x, y, offset=x[1:, 0]), "offset has shape"),
+        (lambda x, y: LinearHead(12, 3).fit(x, y, offset=x[:, 0]), "each row and class"),
         (lambda x, y: LinearHead(12, 3).fit([(x, y)], offset=x[:, 0]), "loader"),
         (lambda x, y: LinearHead(12, 3).fit(x, x[:, :3] > 0, class_weight="balanced"), "several labels"),
         (lambda x, y: LinearHead(12, 3, penalty=prox.L1([1.0, 2.0])).fit(x, y), "does not broadcast"),
@@ -191,3 +192,39 @@ def test_a_file_whose_statistics_disagree_is_refused(name, tmp_path):
     path.write_bytes(safetensors.torch.save(tensors | {key: tensors[key][:-1].clone()}, metadata))
     with pytest.raises(ValueError, match="damaged"):
         torchfb.load(path)
+
+
+@pytest.mark.parametrize("columns", [5, 700])
+def test_the_default_ridge_spares_columns_far_shorter_than_most(columns):
+    x = 1e5 * torch.randn(3000, columns, dtype=torch.float64)
+    x[:, :2] /= 1e5
+    head = LinearHead(columns, 1).double()
+    head.fit(x, 3 * x[:, 0] + 2 * x[:, 1] + 0.3 * torch.randn(3000))
+    assert head.weight[0, :2].tolist() == pytest.approx([3, 2], abs=0.05)
+
+
+def test_max_inputs_takes_a_norm_of_all_the_inputs_and_refuses_a_constraint():
+    x, y = rows()
+    head = LinearHead(12, 3, penalty=prox.SortedL1(torch.linspace(2, 1, 36)), lam=0.5, max_inputs=3).double()
+    result, g = head.fit(x, y), prox.SortedL1(torch.linspace(2, 1, 36)[:9] / 2)
+    assert result.objective == pytest.approx(glm(x[:, :3], y, "softmax", g).objective, rel=1e-5)
+    with pytest.raises(ValueError, match="max_inputs"):
+        LinearHead(12, 3, penalty=prox.L1(1.0) + prox.NonNegative(), max_inputs=3).fit(x, y)
+
+
+def test_a_penalty_that_never_zeroes_is_cross_validated_at_any_scale():
+    x = rows(100)[0]
+    y = x.sum(1) + torch.randn(100)
+    plain, scaled = (
+        LinearHead(12, 1, penalty=prox.TotalVariation(lam)).double().fit(x, y) for lam in (1.0, 1e6)
+    )
+    assert_close(scaled.x, plain.x, atol=1e-3, rtol=0)
+    assert plain.x.std() < 0.2
+
+
+def test_scores_and_batched_inputs_take_the_offset():
+    x, known = rows()[0], 10 * torch.randn(300, dtype=torch.float64)
+    arrays = x.numpy(), (x[:, 0] + known).numpy()
+    model = LinearRegressor(l2=0.0).fit(*arrays, offset=known.numpy())
+    assert model.score(*arrays, offset=known.numpy()) == pytest.approx(1)
+    assert_close(model.head_(x.view(30, 10, 12), known.view(30, 10)).flatten(), x[:, 0] + known)

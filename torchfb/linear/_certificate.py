@@ -81,11 +81,13 @@ class DualityGap:
             self.diverges = penalty.unpenalised is not None and not smooth.has_constant_targets
         elif found := self._with_free_entries_optimal(point):
             optimal, gradient = found
+            if penalty.shaped.violation_rows:
+                penalty.shaped.check_dual_norm(-penalty.shaped.seen(gradient))
             _, s, conjugate = penalty.dual_terms(optimal.w, gradient, float(optimal.value) - smooth.floor)
             r = s * optimal.residual  # summed in a form in which a large intercept does not cancel
             dual = float(smooth.sum((r * optimal.z).sum(1) - smooth.loss.conjugate(r, smooth.y))) - conjugate
             self.bound = max(self.bound, dual) if math.isfinite(dual) else self.bound
-            if penalty.unpenalised is None or not penalty.shaped.has_bounds:  # Newton's method ignored them
+            if optimal.w is point.w or penalty.project(optimal.w).equal(optimal.w):  # it ignored any bounds
                 point, objective = optimal, float(optimal.value + penalty.value(optimal.w))
         gap = abs(objective - self.bound)  # a bound above the objective is wrong by that much
         return point, Check(objective, gap, self._deviance, gap <= self._enough)

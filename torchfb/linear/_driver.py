@@ -273,7 +273,7 @@ def conclude(found: Solution, tol: float, dtype: torch.dtype, lams: Any = None) 
     elif tol and found.advice and worst <= tol:
         status = Status.CONVERGED
     elif tol and found.advice and status is Status.ITERATION_LIMIT:
-        remedy = "Raise max_iter, tol or the penalty"
+        remedy = "Raise max_iter or tol"
     elif tol and found.advice and status is not Status.STOPPED:
         status, remedy = Status.STALLED, found.advice
     if remedy is None:

@@ -28,8 +28,8 @@ from torchfb.linear._selection import Choice, Strength, cross_validate
 from torchfb.linear._solver import Solver, strengths
 from torchfb.linear._statistics import FoldStatistics, Part, Statistics
 from torchfb.losses import Loss, Squared
-from torchfb.prox import L1, Constraint, Penalty
-from torchfb.prox._internal import ShapedPenalty, terms_of
+from torchfb.prox import L1, Constraint, Penalty, SquaredL2
+from torchfb.prox._internal import ShapedPenalty, split_ridge, terms_of
 from torchfb.result import ConvergenceWarning, Status
 
 Data = FoldStatistics | Part
@@ -60,11 +60,17 @@ class Model:
         plain = type(penalty) is L1 and not isinstance(penalty.lam, Tensor) and penalty.lam == 1
         return Model(loss, None if plain else penalty, intercept, group)
 
-    def on(self, columns: Tensor, shape: tuple[int, int]) -> Model:
-        """The model of only those columns. A penalty's own weights or bounds for them go with them."""
-        like = torch.zeros(shape, dtype=torch.float64, device=columns.device)
-        shaped = ShapedPenalty(self.penalty or L1(1.0), like)
-        penalty = shaped.on(columns).g if self.penalty and shaped.is_sum_over_rows else self.penalty
+    def on_best_columns(self, rows: Part, count: int) -> Model:
+        """The model of at most ``count`` columns."""
+        g, ridge = split_ridge(self.penalty or L1(1.0))
+        shaped = ShapedPenalty(g, torch.zeros(rows.shape, dtype=torch.float64, device=rows.device))
+        if not shaped.is_norm:
+            raise ValueError(
+                f"max_inputs chooses inputs as if none were constrained, so it takes only a norm, and not "
+                f"{self.penalty!r}. Leave max_inputs out, and select inputs with prox.GroupL2 or prox.L1."
+            )
+        columns = best_columns(self.total_loss(rows), count)
+        penalty = self.penalty and shaped.on(columns).g + SquaredL2(ridge)
         return replace(self, penalty=penalty, columns=columns)
 
     def solver(self, rows: Part) -> Solver:
@@ -162,8 +168,8 @@ def fit(
         lam = 1.0 if all(isinstance(term, Constraint) for term in terms) else lam  # no factor changes them
     with full_precision(device):
         if max_inputs is not None and max_inputs < width:
-            columns = best_columns(model.total_loss(whole), max_inputs)
-            model, x0 = model.on(columns, whole.shape), None if x0 is None else x0[columns]
+            model = model.on_best_columns(whole, max_inputs)
+            x0 = None if x0 is None else x0[model.columns]
         solver = model.solver(whole)
         if lam == "cv" or l2 == "cv":
             counts, split = _counts(data, model), partial(model.split, data)

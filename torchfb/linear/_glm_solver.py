@@ -35,7 +35,7 @@ _FLOAT32_RANGE = 1e20  # of a column's squared norm, within which scaled steps d
 _EXACT = Settings(tol=1e-14, max_iter=1000, ranking=True)  # a gradient is as exact as the root of the gap
 _STALLED = (
     "Round-off hides the optimum: raise tol or the penalty, or drop nearly dependent columns. For a loss or "
-    "penalty of your own, check its gradient, conjugate and dual norm"
+    "penalty of your own, check its gradient, conjugate and dual norm, and set convex = False if it is not"
 )
 _SEPARATED = (
     "The unpenalised columns separate some of the targets from the rest, so the best coefficients are "
@@ -121,11 +121,11 @@ class GLMSolver(Solver):
         values = [self.smooth.of_model(*model).value for model in zip(w, intercept, strict=True)]
         return torch.stack(values).nan_to_num(math.inf, math.inf)[:, None]
 
-    def first_strength(self) -> float:
+    def first_strength(self, or_guess: bool = False) -> float:
         """For a ridge, a strength that leaves the coefficients small."""
         term, gradient = self._term(1.0, 0.0), self.null_gradient
         if term.is_smooth or all(isinstance(part, Constraint) for part in terms_of(term.shaped.g)):
-            return float(self.curvatures.sum()) / term.l2 if term.l2 else math.inf
+            return float(self.curvatures.sum()) / term.l2 if term.l2 else 1.0 if or_guess else math.inf
         size = float(gradient.abs().max()) or 1.0
         if (pieces := term.shaped.pieces) and (pieces.lam == 0).any():
             # Entries without an L1 weight are in from the start, and change the others' gradient.
@@ -135,7 +135,11 @@ class GLMSolver(Solver):
         if term.shaped.violation_rows:
             return least_factor(lambda lam: bool(term.shaped.g.violation(v / lam).max() <= 1), size)
         step = 1e-6 / (float(self.curvatures.max()) or 1.0)  # a longer one would make a concave prox jump
-        return least_factor(lambda lam: not term.shaped.g.prox(step * v, step * lam).any(), size)
+        least = least_factor(lambda lam: not term.shaped.g.prox(step * v, step * lam).any(), size)
+        if least < math.inf or not or_guess:
+            return least
+        cost = float(term.shaped.g(step * v)) / step  # then the penalty outweighs any gain along v
+        return float(v.abs().sum()) ** 2 / cost if 0 < cost < math.inf else size
 
     @property
     def null_gradient(self) -> Tensor:

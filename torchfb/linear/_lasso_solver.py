@@ -37,7 +37,7 @@ _LOST_DIRECTIONS = (
 class LassoSolver(Solver):
     """Each pair of strengths and each output is one of the driver's problems."""
 
-    floor = 0.0
+    floor, tries_no_ridge = 0.0, True
 
     def __init__(self, quadratic: Quadratic) -> None:
         self.quadratic, self.weight = quadratic, quadratic.weight
@@ -85,7 +85,7 @@ class LassoSolver(Solver):
     def losses(self, w: Tensor, intercept: Tensor) -> Tensor:
         return self.quadratic.squared_error(w.mT, intercept)
 
-    def first_strength(self) -> float:
+    def first_strength(self, or_guess: bool = False) -> float:
         return self.quadratic.lam_max
 
     @property

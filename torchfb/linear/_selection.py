@@ -79,7 +79,7 @@ class Choice:
         cv: The scores behind them.
         reported: If each output has strengths of its own, the output that ``cv`` describes.
         fits: For each fold that was held out, the w and intercept fitted without it.
-        fallback: The choice among larger lams, if this lam is so small that round-off may hide its optimum.
+        fallback: The choice among larger strengths, should round-off hide the optimum of these.
     """
 
     lams: np.ndarray
@@ -106,19 +106,17 @@ class _Grid:
 
     @staticmethod
     def of(whole: Solver, lam: Strength, l2: Strength) -> _Grid:
-        curvatures, slopes = whole.curvatures, whole.null_gradient.abs().amax(1)
+        curvatures, leading = whole.curvatures, whole.null_gradient.abs().amax(1).argmax()
         median = curvatures.where(curvatures > 0, torch.nan).nanmedian().nan_to_num(1.0)
-        total, typical, first, slope = read(
-            curvatures.sum(), median, curvatures.take(slopes.argmax()), slopes.sum()
-        )
+        total, typical, first = read(curvatures.sum(), median, curvatures.take(leading))
         if lam != "cv":
             above = math.ceil(_L2S_PER_DECADE * math.log10(max(1.0, total / typical)))
             count = above + _L2S_PER_DECADE * _L2_DECADES + 1
             l2s = _falling(total, count, 10 ** ((1 - count) / _L2S_PER_DECADE))
-            return _Grid(np.array([lam]), l2s, max(3, above + 1), count)
+            return _Grid(np.array([lam]), np.append(l2s, 0.0), max(3, above + 1), count)
         above = math.floor(math.log10(max(1.0, first / typical)) / 2)  # the first column may be very long
-        top, decades = whole.first_strength(), above + _USUAL_DECADES + _MORE_DECADES
-        lams = _falling(top if top < math.inf else slope, _LAMS_PER_DECADE * decades + 1, 10.0**-decades)
+        top, decades = whole.first_strength(or_guess=True), above + _USUAL_DECADES + _MORE_DECADES
+        lams = _falling(top, _LAMS_PER_DECADE * decades + 1, 10.0**-decades)
         l2s = np.array(_RIDGES) * total / len(curvatures) if l2 == "cv" else np.array([l2])
         return _Grid(lams, l2s, _LAMS_PER_DECADE * (above + 1), len(lams) - _LAMS_PER_DECADE * _MORE_DECADES)
 
@@ -172,26 +170,37 @@ class _Search:
             self._reported = int(tops.argmax())
             factors = np.where((tops > 0) & self._down_lams, tops / (tops.max() or 1.0), 1.0)
         l2s = grid.l2s[None, :, None] if self._down_lams else grid.l2s[:, None, None]
-        self._lams, self._l2s = np.broadcast_arrays(grid.lams[:, None, None] * factors, l2s)
+        self._lams, self._l2s = map(np.array, np.broadcast_arrays(grid.lams[:, None, None] * factors, l2s))
 
     def run(self) -> Choice:
         """The best candidate."""
-        choice, usual = Choice(*strengths(0.0, 0.0)), self._grid.usual
+        choice, usual, done = Choice(*strengths(0.0, 0.0)), self._grid.usual, 0
         with ProgressBar("cross-validating", usual) as bar:
             for stage in self._whole.stages(self._lams[:usual], self._l2s[:usual]):
-                found = self._solve(stage, self._whole.ranking)
+                found, done = self._solve(stage, self._whole.ranking), stage.stop
                 choice = self._chosen(choice, stage, found)
-                bar.update(stage.stop)
-                if self._grid.earliest <= stage.stop < usual and self._is_past_best(found):
-                    return choice
-            curves = self._curves()
-            if (curves[-1] >= _STILL_FALLING * curves[:-1].min(0)).all():
-                return choice
-            for step in range(usual, len(self._lams)):
-                found = self._solve(stage := slice(step, step + 1), _FINE)
-                if any(each.errors is None or each.errors.max() > _CERTIFIED for each in found.values()):
+                bar.update(done)
+                if self._grid.earliest <= done < usual and self._is_past_best(found):
                     break
-                choice = self._chosen(choice, stage, found)
+            if self._down_lams:
+                return self._extended(choice) if done == usual else choice
+            if not self._whole.tries_no_ridge:
+                return choice
+            # Any ridge on the grid may be too much for a column that is far shorter than most.
+            self._l2s[done] = self._grid.l2s[done] = 0
+            stage = slice(done, done + 1)
+            return self._chosen(choice, stage, self._solve(stage, self._whole.ranking))
+
+    def _extended(self, choice: Choice) -> Choice:
+        """The choice among the smallest lams too, if the loss is still falling and they can be certified."""
+        curves = self._curves()
+        if (curves[-1] >= _STILL_FALLING * curves[:-1].min(0)).all():
+            return choice
+        for step in range(self._grid.usual, len(self._lams)):
+            found = self._solve(stage := slice(step, step + 1), _FINE)
+            if any(each.errors is None or each.errors.max() > _CERTIFIED for each in found.values()):
+                break
+            choice = self._chosen(choice, stage, found)
         return choice
 
     def _solve(self, stage: slice, settings: Settings) -> dict[int, Solution]:
@@ -244,6 +253,7 @@ class _Search:
         grid, scores = self._grid, means[:, :, self._reported or 0]
         scores = scores if self._down_lams else scores.T
         tried = grid.lams[: scores.shape[1]], grid.l2s[: len(scores)], scores
+        risky = stage.start >= grid.usual if self._down_lams else not self._l2s[stage].any()
         place = step, ridge, np.arange(len(step))
         return Choice(
             self._lams[place][None, None],
@@ -251,7 +261,7 @@ class _Search:
             CrossValidation(*(scored.new_tensor(np.ascontiguousarray(part)) for part in tried)),
             self._reported,
             fits,
-            before if stage.start >= grid.usual else None,
+            before if risky else None,
         )
 
     def _select(self, losses: np.ndarray) -> np.ndarray:

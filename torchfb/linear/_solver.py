@@ -27,12 +27,14 @@ class Solver(ABC):
         floor: The loss of the saturated model, which fits every row.
         ranking: Settings that suffice to rank strengths by their held-out loss.
         costly: Whether solves take so long that fewer folds should be held out where that will do.
+        tries_no_ridge: Whether ``l2="cv"`` tries 0. Under most losses there may then be no optimum.
     """
 
     weight: float
     floor: float
     ranking: Settings
     costly: bool
+    tries_no_ridge = False
 
     @abstractmethod
     def solve(self, lams: np.ndarray, l2s: np.ndarray, settings: Settings) -> Solution:
@@ -47,8 +49,8 @@ class Solver(ABC):
         """The loss of each model of a :class:`Solution`: by output if those are independent, else summed."""
 
     @abstractmethod
-    def first_strength(self) -> float:
-        """The least ``lam`` that makes the penalised coefficients zero; infinite if none does."""
+    def first_strength(self, or_guess: bool = False) -> float:
+        """The least ``lam`` that zeroes the penalised coefficients. If none does: infinity, or a guess."""
 
     @property
     @abstractmethod

@@ -91,6 +91,8 @@ class Head(Readout):
             outputs = linear(self.features(x), self.weight, self.bias)
         if offset is None:
             return outputs
+        if outputs.ndim > 2 and isinstance(offset, Tensor) and offset.ndim >= outputs.ndim - 1:
+            offset = offset.flatten(0, outputs.ndim - 2)
         known = check_offset(offset, outputs.shape[:-1].numel(), outputs.shape[-1], outputs.device)
         return outputs + known.to(outputs.dtype).reshape_as(outputs)
 

@@ -34,8 +34,7 @@ class LinearHead(Head):
         lam: The strength of the penalty, on a sum over rows; or ``"cv"``, for the one with the least held-out
             loss. ``"auto"`` is ``"cv"`` if a ``penalty`` is given, and otherwise 0.
         l2: The squared-L2 strength, or ``"cv"``. ``"auto"`` is 0 if a ``penalty`` is given, else ``"cv"``.
-        max_inputs: If given, all outputs together use at most this many inputs. A penalty then sees only
-            their rows of W.
+        max_inputs: If given, all outputs together use at most this many inputs. A penalty must be a norm.
         penalty: Any penalty or constraint on W, which is (in_features, out_features): the transpose of
             ``weight``. None is the L1 norm.
         one_standard_error: Whether ``"cv"`` takes the most penalty within a standard error of the best.

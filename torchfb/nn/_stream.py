@@ -77,6 +77,11 @@ class RowStream:
         if kind == "classes":
             if offset is not None and loss.targets not in ("classes", "labels"):
                 raise ValueError("An offset on classes is a logit; use the softmax or logistic loss.")
+            if offset is not None and loss.ignores_shift and len(x) and not offset.stride(1):
+                raise ValueError(
+                    f"One offset for all classes changes nothing under the {loss.name}; give one for each "
+                    "row and class, or use a single output for two classes."
+                )
             y = class_indices(y, len(x), max(2, outputs))
             totals = class_totals(y, weights, max(2, outputs))
         else:

@@ -35,6 +35,10 @@ class Zero(Penalty):
         """The identity."""
         return lambda v: v
 
+    def dual_norm(self, v: Tensor) -> Tensor:
+        """Infinite, unless ``v`` is zero."""
+        return self.violation(v).max()
+
     def violation(self, v: Tensor) -> Tensor:
         """Infinite wherever ``v`` is not zero."""
         return ratio(v.abs(), 0.0)
@@ -80,6 +84,10 @@ class L1(Penalty):
     def prox_jacobian(self, x: Tensor, step: float) -> Jacobian:
         """1 for the elements that survive, and 0 for the others."""
         return _survivors(x, self.lam, step).mul
+
+    def dual_norm(self, v: Tensor) -> Tensor:
+        """``max|v|/lam``."""
+        return self.violation(v).max()
 
     def violation(self, v: Tensor) -> Tensor:
         """``|v|/lam`` for each element."""

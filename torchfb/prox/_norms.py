@@ -68,6 +68,10 @@ class GroupL2(Penalty):
         others = [dim - x.ndim for dim in range(x.ndim) if dim != self.dim % x.ndim]
         return lambda v: (factor * v).addcmul_(radial, (unit * v).sum(others, True) if others else unit * v)
 
+    def dual_norm(self, v: Tensor) -> Tensor:
+        """The largest norm of a slice, over ``lam``."""
+        return self.violation(v).max()
+
     def violation(self, v: Tensor) -> Tensor:
         """Each slice's norm over ``lam``."""
         return self._norms(v) / self.lam if self.lam else ratio(self._norms(v), 0.0)

@@ -76,9 +76,7 @@ class Penalty(ABC):
         """
         if not self._is_norm():
             return v.new_zeros(())
-        if type(self).violation is Penalty.violation:
-            raise NotImplementedError(f"{type(self).__name__} has no dual norm.")
-        return self.violation(v).max()
+        raise NotImplementedError(f"{type(self).__name__} has no dual norm.")
 
     def conjugate(self, v: Tensor) -> Tensor:
         """g*(v), the supremum over x of ⟨v, x⟩ − g(x).

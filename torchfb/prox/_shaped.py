@@ -10,9 +10,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchfb.prox._penalty import Penalty
+from torchfb.prox._penalty import Constraint, Penalty
 from torchfb.prox._pieces import Pieces
 from torchfb.prox._sum import Sum
+
+_UNBOUNDED = 1e9  # times the round-off of a gradient, a bound this far away would keep the gap open
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,31 +63,43 @@ class ShapedPenalty:
     @cached_property
     def unpenalised(self) -> Tensor | None:
         """The entries that can grow without a cost or a bound, if there are any."""
-        if (pieces := self.pieces) is None or not (mask := pieces.lam == 0).any():
-            return None
-        mask = mask & (pieces.upper - pieces.lower).isinf()
-        return mask if mask.any() else None
+        if (pieces := self.pieces) is not None:
+            mask = (pieces.lam == 0) & (pieces.upper - pieces.lower > _UNBOUNDED)
+            return mask if mask.any() else None
+        is_ball = isinstance(self.g, Constraint) and self.minimum is not None
+        if is_ball and self.g.project(far := _UNBOUNDED * self._probe).equal(far):
+            return torch.ones_like(self.like, dtype=torch.bool).view(len(self.like), -1)
+        return None
 
     @cached_property
     def violation_rows(self) -> int:
-        """The number of rows of g's violation: 1 for a single block, and 0 if it has none to go by.
-
-        Raises:
-            ValueError: A norm's violation contradicts its prox, and would give a false gap.
-        """
-        g = self.g
+        """The number of rows of g's violation: 1 for a single block, and 0 if it has none to go by."""
         if self.is_sum_over_rows:
             return len(self.like)
         with suppress(NotImplementedError):
-            violation = g.violation(v := self._probe)
-            if g.convex and (size := float(violation.max())) < math.inf:
-                if g._is_norm() and not isinstance(g, Sum) and g.prox(v, 1.001 * size).abs().max() > 1e-6:
-                    raise ValueError(
-                        f"{g!r}'s dual norm does not match its prox: prox(v, dual_norm(v)) must be zero. "
-                        "Correct it; or, if the penalty is not a norm, define conjugate too."
-                    )
+            self.check_dual_norm(v := self._probe)
+            if self.g.convex and (violation := self.g.violation(v)).max() < math.inf:
                 return len(violation) if violation.ndim == v.ndim else 1
         return 0
+
+    @property
+    def is_norm(self) -> bool:
+        """Whether g is a norm with a known dual, and no constraint."""
+        known = self.violation_rows > 0 and self.minimum is None
+        return known and self.g.project(self._probe).equal(self._probe)
+
+    def check_dual_norm(self, v: Tensor) -> None:
+        """Refuse a norm whose dual norm of ``v`` contradicts its prox, and so would give a false gap."""
+        g = self.g
+        if self.is_sum_over_rows or isinstance(g, Sum | _Embedded) or not (g.convex and g._is_norm()):
+            return
+        g.dual_norm(v)  # without one, a member called violation means something else
+        size = float(g.violation(v).max())
+        if size < math.inf and g.prox(v, 1.001 * size).abs().max() > 1e-6 * v.abs().max():
+            raise ValueError(
+                f"{g!r}'s dual norm does not match its prox: prox(v, dual_norm(v)) must be zero. Correct it; "
+                "or, if the penalty is not a norm, define conjugate too."
+            )
 
     @cached_property
     def minimum(self) -> float | None:
@@ -117,8 +131,11 @@ class _Embedded(Penalty):
     def project(self, x: Tensor) -> Tensor:
         return self._penalty.project(self._whole(x))[self._rows]
 
+    def dual_norm(self, v: Tensor) -> Tensor:
+        return self._penalty.dual_norm(self._whole(v))
+
     def violation(self, v: Tensor) -> Tensor:
-        return self._penalty.violation(self._whole(v))[self._rows]
+        return self._penalty.violation(self._whole(v)).expand(self._shape)[self._rows]
 
     def _whole(self, x: Tensor) -> Tensor:
         return x.new_zeros(self._shape).index_copy_(0, self._rows, x)

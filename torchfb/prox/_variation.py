@@ -37,6 +37,8 @@ class TotalVariation(Penalty):
         dims, weight = self._dims(x), step * self.lam
         if weight == 0 or not x.numel():
             return x.clone()
+        if dims == 2 and x.shape[-1] == 1:  # a column of pixels is a signal
+            return taut_slopes(x.mT, weight, weight).mT
         return taut_slopes(x, weight, weight) if dims == 1 else denoise(x, weight)
 
     def _dims(self, x: Tensor) -> int:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -128,6 +129,11 @@ class Regressor(RegressorMixin, Estimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The R² of the predictions."""
+        predictions = self.predict(X) if offset is None else self.predict(X, offset)
+        return float(r2_score(y, predictions, sample_weight=sample_weight))
 
     def _encode(self, X: Any, y: Any) -> tuple[Tensor, Tensor, int]:
         """The rows, the targets, and the number of outputs."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Literal
 
 import numpy as np
+from sklearn.metrics import accuracy_score
 from torch import Tensor
 
 from torchfb.linear._internal import MAX_ITER, Strength
@@ -123,6 +124,11 @@ class LinearClassifier(_Linear, Classifier):
         """The class with the highest logit."""
         x = self._rows(X)
         return self.classes_[array(self.head_.predict(x, offset=self._offset(offset)))]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The accuracy of the predictions."""
+        predictions = self.predict(X) if offset is None else self.predict(X, offset)
+        return float(accuracy_score(y, predictions, sample_weight=sample_weight))
 
     def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """Probabilities, in the order of ``classes_``."""

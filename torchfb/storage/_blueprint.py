@@ -26,14 +26,16 @@ _PENALTIES = {
 _SEQUENTIAL = "torch.nn.Sequential"
 
 
-def describe(module: Any) -> dict[str, Any]:
+def describe(module: Any, any_penalty: bool = False) -> dict[str, Any]:
     """What :func:`build` needs. A method that has no name becomes ``"auto"``, which changes no output.
+
+    With ``any_penalty``, a penalty that is code becomes None, with a warning.
 
     Raises:
         TypeError: The module's outputs depend on code that plain data cannot stand for.
     """
     if type(module) is nn.Sequential:
-        layers = [[name, describe(layer)] for name, layer in module._modules.items()]
+        layers = [[name, describe(layer, any_penalty)] for name, layer in module._modules.items()]
         return {"class_path": _SEQUENTIAL, "layers": layers}
     if type(module) not in _CLASSES.values():
         raise TypeError(
@@ -55,7 +57,7 @@ def describe(module: Any) -> dict[str, Any]:
             )
         arguments["loss"] = {"name": loss.name, **vars(loss)}
     if arguments.get("penalty") is not None:
-        arguments["penalty"] = _describe_penalty(arguments["penalty"])
+        arguments["penalty"] = _describe_penalty(arguments["penalty"], any_penalty)
     if "method" in arguments:
         arguments["method"] = method_name(arguments["method"]) or "auto"
     return {"class_path": f"torchfb.{type(module).__name__}", "init_args": arguments}
@@ -81,11 +83,13 @@ def method_name(method: str | Method) -> str | None:
     return next((name for name in NAMES if resolve(name) == resolve(method)), None)
 
 
-def _describe_penalty(penalty: prox.Penalty) -> list[dict[str, Any]] | None:
-    """Its terms. One that holds code is left out with a warning, since it changes no output."""
+def _describe_penalty(penalty: prox.Penalty, may_drop: bool) -> list[dict[str, Any]] | None:
+    """Its terms."""
     terms = list(terms_of(penalty))
     terms += [box for term in terms if (box := vars(term).get("_box"))]  # that of a capped simplex
     if not all(type(term) in _PENALTIES.values() for term in terms):
+        if not may_drop:
+            raise TypeError("Plain data cannot hold a penalty of your own.")
         warn(
             "A model file holds no code, so it cannot hold a penalty of your own. The loaded head will "
             "predict the same, but set its penalty again before you refit it.",

@@ -41,7 +41,7 @@ def save(model: nn.Module | TableModel, path: str | Path, *, statistics: bool = 
     metadata = {
         "format": _FORMAT,
         "format_version": str(FORMAT_VERSION),
-        "module": json.dumps(describe(module)),
+        "module": json.dumps(describe(module, any_penalty=True)),
     }
     if isinstance(model, TableModel):
         metadata["table"] = json.dumps(model._describe())

@@ -89,3 +89,13 @@ def test_it_runs_in_deterministic_mode(device):
         )
     finally:
         torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize(
+    "g", [prox.Box(-1e20, 1e20), prox.Box(-5, 3e38), prox.L1Ball(1e13), prox.L2Ball(1e13)], ids=repr
+)
+def test_a_bound_far_out_of_reach_does_not_keep_the_gap_open(g):
+    x, y = problem("logistic")
+    result = glm(x, y, "logistic", g)
+    assert result.gap <= 1e-6
+    assert result.objective == pytest.approx(glm(x, y, "logistic").objective)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.linalg import vecdot
+from torch.nn.functional import one_hot, pad
 
-from torchfb.linear._matrix import take_columns
 from torchfb.linear._objective import Point
 from torchfb.linear._penalty_term import PenaltyTerm
 from torchfb.linear._steps._systems import solve_definite
@@ -18,7 +18,7 @@ _SUFFICIENT_DECREASE = 1e-4
 _ROUND_OFF = 1e-14  # of the objective
 _SHRINK, _MOST_TRIALS = 0.3, 60  # together they undo the longest step that the least curvature allows
 _FIRST_DAMPING = 1e-4
-_SEARCH = (1.0, 0.5, 0.25, 0.1)  # shares of a move across a bound to try; the first crossing is tried too
+_SEARCH = (1.0, 0.5, 0.25, 0.1, 0.0)  # shares of a move to try, each at least as far as the first bound
 
 
 def promising_entries(point: Point, penalty: PenaltyTerm) -> Tensor:
@@ -73,13 +73,14 @@ class ProximalNewton:
             x, slope = torch.cat([x, point.b]), torch.cat([slope, point.intercept_gradient])
         goal = _minimise_in_box(hessian, slope, x, box)
 
-        b = goal[count:] if smooth.intercept else point.b
+        move, b = goal - x, goal[count:] if smooth.intercept else point.b
         w = point.w.flatten().index_copy(0, entries, goal[:count]).view_as(point.w) if count else point.w
         z = None if count > len(w) else point.z + (b - point.b)
         if part is not None and z is not None:  # only the columns that move need be read
-            z += part.times(w.new_zeros(count, width).scatter_(1, outputs[:, None], (goal - x)[:count, None]))
+            moves = move[:count, None]
+            z += part.times(moves if width == 1 else moves * one_hot(outputs, width))
         full = smooth.at(w, b, z)
-        return self.search(point, full, penalty, slope @ (x - goal))
+        return self.search(point, full, penalty, -slope.dot(move))
 
     def search(self, point: Point, full: Point, penalty: PenaltyTerm, promised: Tensor) -> Point:
         """Backtrack from ``full`` until the objective falls enough."""
@@ -105,24 +106,30 @@ def _minimise_in_box(hessian: Tensor, slope: Tensor, start: Tensor, box: Tensor 
     """
     if box is None:
         return start - solve_definite(hessian, slope)[0]
-    result, places, x = start.clone(), torch.arange(len(start), device=start.device), start
-    while x.numel():
+    result, places = start.clone(), torch.arange(len(start), device=start.device)
+    entries = torch.cat([start[None], slope[None], box])  # one tensor, which one operation thins
+    for _ in range(len(start)):  # a round fixes at least one entry, unless the model is not finite
+        x, slope, lower, upper = entries.unbind()
         goal = x - solve_definite(hessian, slope)[0]
-        wall = goal.clamp(*box)
-        fixed = goal != wall
-        if not fixed.any():
+        wall = goal.clamp(lower, upper)
+        if goal.equal(wall):
             return result.index_copy_(0, places, goal)
-        if (fixed & (x != wall)).any():  # those that head outwards from a bound are fixed without a move
-            reach = ((wall - x) / (goal - x)).where(fixed, torch.inf)  # the share of the move to the bound
-            first = reach.min(0, keepdim=True).values
-            shares = torch.cat([x.new_tensor(_SEARCH), first]).maximum(first)[:, None]
+        fixed = goal != wall
+        if not x.where(fixed, wall).equal(wall):  # those that head outwards from a bound need no move
+            way, to_wall = goal - x, wall - x
+            reach = (to_wall / way).where(fixed, torch.inf)  # the share of the move that ends at the bound
+            shares = x.new_tensor(_SEARCH).clamp(min=reach.min())[:, None]
             clipped = reach <= shares
-            moves = torch.where(clipped, wall - x, shares * (goal - x))
+            moves = torch.where(clipped, to_wall, shares * way)
             bends = moves @ hessian
-            best = int((moves * slope.add(bends, alpha=0.5)).sum(1).argmin())
-            x, slope, fixed = x + moves[best], slope + bends[best], clipped[best]
+            best = int(vecdot(moves, slope.add(bends, alpha=0.5)).argmin())
+            x += moves[best]
+            slope += bends[best]
+            fixed = clipped[best]
         result.index_copy_(0, places, wall)
         kept = fixed.logical_not().nonzero()[:, 0]
-        x, slope, places = (part.index_select(0, kept) for part in (x, slope, places))
-        box, hessian = box.index_select(1, kept), take_columns(hessian.index_select(0, kept), kept)
+        if not kept.numel():
+            break
+        entries, places = entries.index_select(1, kept), places.index_select(0, kept)
+        hessian = hessian.index_select(0, kept).gather(1, kept.expand(kept.numel(), -1))
     return result
