@@ -185,10 +185,8 @@ def test_a_file_whose_statistics_disagree_is_refused(name, tmp_path):
     head, path, key = LinearHead(12, 3, "squared"), tmp_path / "head", f"statistics//{name}"
     head.fit(*rows())
     torchfb.save(head, path, statistics=True)
-    tensors, metadata = (
-        safetensors.torch.load(path.read_bytes()),
-        safetensors.safe_open(path, "pt").metadata(),
-    )
+    tensors = {name: tensor.clone() for name, tensor in safetensors.torch.load_file(path).items()}
+    metadata = safetensors.safe_open(path, "pt").metadata()
     path.write_bytes(safetensors.torch.save(tensors | {key: tensors[key][:-1].clone()}, metadata))
     with pytest.raises(ValueError, match="damaged"):
         torchfb.load(path)
