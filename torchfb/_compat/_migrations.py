@@ -25,26 +25,16 @@ def _module_pickle_2(old: Saved) -> Saved:
     if "_stream" not in old:  # not a head
         return old
     stream = {name: value for name, value in old["_stream"].items() if not name.startswith("rows.")}
-    rows = {name[5:]: value for name, value in old["_stream"].items() if name not in stream}
+    rows = {name.removeprefix("rows."): value for name, value in old["_stream"].items() if name not in stream}
     if rows:  # they had two kinds of weight, and no sample yet
         x, y, keys, weights = rows["x"], rows["y"], rows["keys"], rows["weights"]
         labels, targets = (y, weights.new_empty(len(y), 0)) if y.ndim == 1 else (torch.zeros_like(keys), y)
-        totals = torch.zeros_like(stream.get("stream.class_totals", weights.new_zeros(1))).index_add(
-            0, labels, weights
-        )
-        stream |= {
-            "rows.features": x,
-            "rows.targets": y,
-            "rows.weights": rows["fit_weights"],
-            "rows.keys": keys,
-        }
-        stream |= {
-            "sample.inputs": x,
-            "sample.labels": labels,
-            "sample.keys": keys,
-            "sample.weights": weights,
-        }
-        stream |= {"sample.targets": targets, "sample.totals": totals}
+        totals = torch.zeros_like(stream.get("stream.class_totals", weights.new_zeros(1)))
+        batch = {"features": x, "targets": y, "weights": rows["fit_weights"], "keys": keys}
+        sample = {"inputs": x, "labels": labels, "keys": keys, "weights": weights, "targets": targets}
+        sample["totals"] = totals.index_add(0, labels, weights)
+        stream |= {f"rows.{name}": value for name, value in batch.items()}
+        stream |= {f"sample.{name}": value for name, value in sample.items()}
     return old | {"_stream": stream, "penalty": None}
 
 

@@ -87,22 +87,25 @@ class DualityGap:
             r = s * optimal.residual  # summed in a form in which a large intercept does not cancel
             dual = float(smooth.sum((r * optimal.z).sum(1) - smooth.loss.conjugate(r, smooth.y))) - conjugate
             self.bound = max(self.bound, dual) if math.isfinite(dual) else self.bound
-            if optimal.w is point.w or penalty.project(optimal.w).equal(optimal.w):  # it ignored any bounds
+            # Newton's method ignored the constraints, so its point is taken only if it meets them.
+            if optimal.w is point.w or penalty.project(optimal.w).equal(optimal.w):
                 point, objective = optimal, float(optimal.value + penalty.value(optimal.w))
         gap = abs(objective - self.bound)  # a bound above the objective is wrong by that much
         return point, Check(objective, gap, self._deviance, gap <= self._enough)
 
     def _is_saturated(self, objective: float) -> bool:
-        """Whether the floor is bound enough."""
+        """Whether the objective is within the tolerance of the least that any model can have."""
         return objective - self._floor <= self._enough
 
     def _with_free_entries_optimal(self, point: Point) -> tuple[Point, Tensor] | None:
-        """That point, and its gradient without the round-off that is left in those entries."""
+        """``point`` with optimal intercepts and unpenalised entries, and its gradient, set to 0 in those."""
         smooth, free = self._smooth, self._penalty.free(point.w, point.gradient)
         if free is None:
-            found = optimise(point, self._deviance)
+            found = minimise_unpenalised(point, self._deviance)
             return found and (found[1], found[1].gradient)
-        while found := optimise(point, self._deviance, free & (smooth.squared_norms[:, None] > 0)):
+        while found := minimise_unpenalised(
+            point, self._deviance, free & (smooth.squared_norms[:, None] > 0)
+        ):
             before, point = found
             now_free = self._penalty.free(point.w, point.gradient)  # others may have left their bound
             if now_free is None or not (now_free & ~free).any():
@@ -114,7 +117,9 @@ class DualityGap:
         return None
 
 
-def optimise(point: Point, scale: float, mask: Tensor | None = None) -> tuple[Point, Point] | None:
+def minimise_unpenalised(
+    point: Point, scale: float, mask: Tensor | None = None
+) -> tuple[Point, Point] | None:
     """The last two of Newton's iterates for the loss alone, in the intercepts and the entries of ``mask``.
 
     A gain is negligible beside the loss itself, or beside ``scale``. None if the method does not converge.

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchfb._support.distributed import total
 from torchfb.linear import _cost_model
-from torchfb.linear._certificate import DualityGap, check_conjugate, optimise
+from torchfb.linear._certificate import DualityGap, check_conjugate, minimise_unpenalised
 from torchfb.linear._driver import Check, Run, Settings, Solution, Step, next_working_set
 from torchfb.linear._objective import Point, TotalLoss
 from torchfb.linear._penalty_term import PenaltyTerm
@@ -49,7 +49,7 @@ class GLMSolver(Solver):
     Attributes:
         point: The latest solution.
         passes: The engine's calls of the loss, in all solves so far.
-        model: Under the squared loss, its Hessian once that has been formed.
+        newton_model: Under the squared loss, its Hessian once that has been formed.
     """
 
     ranking, costly = Settings(tol=1e-3, max_iter=60, ranking=True), True
@@ -62,24 +62,33 @@ class GLMSolver(Solver):
         self._before: Point | None = None
         self._by_ridge: dict[int, tuple[Point | None, Point]] = {}  # each ridge's last two solutions
         self._working: WorkingSet | None = None
-        self.model: NewtonModel | None = None
+        self.newton_model: NewtonModel | None = None
 
     @cached_property
     def point(self) -> Point:
         return self.null
 
     @cached_property
-    def null(self) -> Point:
-        """The model with only its intercepts."""
+    def _fitted_null(self) -> Point | None:
+        """The model with only its intercepts; None if Newton's method does not find them."""
         smooth = self.smooth
         if not self.weight > 0:
             raise ValueError("There are no rows with a weight above zero; give at least one.")
         self.penalty(self._like)  # it refuses a shape that does not suit it
-        if smooth.has_conjugate and type(smooth.loss).__module__ != Squared.__module__:  # it is the user's
+        if smooth.has_conjugate and type(smooth.loss).__module__ != Squared.__module__:  # not a built-in
             check_conjugate(smooth.origin)
-        found = optimise(smooth.origin, _LEAST_LOSS * self.weight)
-        self._has_deviance = smooth.has_conjugate and found is not None
-        return found[1] if found else smooth.origin
+        found = minimise_unpenalised(smooth.origin, _LEAST_LOSS * self.weight)
+        return found[1] if found else None
+
+    @property
+    def null(self) -> Point:
+        """The null model, or the loss's first guess at it."""
+        return self._fitted_null or self.smooth.origin
+
+    @property
+    def _has_deviance(self) -> bool:
+        """Whether the null deviance is known, without which a gap has no unit."""
+        return self.smooth.has_conjugate and self._fitted_null is not None
 
     @cached_property
     def deviance(self) -> float:
@@ -114,7 +123,7 @@ class GLMSolver(Solver):
         point = self.smooth.at(w, self.null.b)
         if not point.value.isfinite():
             raise ValueError("The loss is not finite at x0; start nearer to zero.")
-        found = optimise(point, self.deviance)
+        found = minimise_unpenalised(point, self.deviance)
         self.point = found[1] if found else point
 
     def losses(self, w: Tensor, intercept: Tensor) -> Tensor:
@@ -125,7 +134,9 @@ class GLMSolver(Solver):
         """For a ridge, a strength that leaves the coefficients small."""
         term, gradient = self._term(1.0, 0.0), self.null_gradient
         if term.is_smooth or all(isinstance(part, Constraint) for part in terms_of(term.shaped.g)):
-            return float(self.curvatures.sum()) / term.l2 if term.l2 else 1.0 if or_guess else math.inf
+            if term.l2:
+                return float(self.curvatures.sum()) / term.l2
+            return 1.0 if or_guess else math.inf
         size = float(gradient.abs().max()) or 1.0
         if (pieces := term.shaped.pieces) and (pieces.lam == 0).any():
             # Entries without an L1 weight are in from the start, and change the others' gradient.
@@ -138,7 +149,8 @@ class GLMSolver(Solver):
         least = least_factor(lambda lam: not term.shaped.g.prox(step * v, step * lam).any(), size)
         if least < math.inf or not or_guess:
             return least
-        cost = float(term.shaped.g(step * v)) / step  # then the penalty outweighs any gain along v
+        # At this strength the penalty rises along v at least as fast as the loss falls.
+        cost = float(term.shaped.g(step * v)) / step
         return float(v.abs().sum()) ** 2 / cost if 0 < cost < math.inf else size
 
     @property
@@ -253,7 +265,7 @@ class _Descent(Step):
     def __init__(self, solver: GLMSolver, penalty: PenaltyTerm, gap: DualityGap, run: Run) -> None:
         self._solver, self._penalty, self._gap, self._run = solver, penalty, gap, run
         self._automatic, self.patience = run.settings.is_default, 1 if run.settings.ranking else 4
-        self._single, self._passes = self._automatic, 0
+        self._in_float32, self._passes = self._automatic, 0
         self._newton = ProximalNewton()
         self._scaled: ScaledProblem | None = None
 
@@ -263,7 +275,7 @@ class _Descent(Step):
 
     def advance(self, live: np.ndarray) -> int:
         solver, penalty, calls = self._solver, self._penalty, self._newton.evaluations
-        self._single &= not np.any(self.idle)  # float32 can hide what is left to gain
+        self._in_float32 &= not np.any(self.idle)  # float32 can hide what is left to gain
         piecewise = self._automatic and penalty.shaped.pieces
         entries = promising_entries(solver.point, penalty) if piecewise else None
         if entries is not None and _cost_model.newton_pays(solver.smooth, len(entries), self._passes):
@@ -299,7 +311,7 @@ class _Descent(Step):
     def _step_on_model(self, columns: Tensor) -> bool:
         """Take a Newton step under a penalty that is not piecewise linear, if that pays."""
         solver, penalty, goal = self._solver, self._penalty, self._gap.target
-        point, model, passes, shaped = solver.point, solver.model, self._passes, penalty.shaped
+        point, model, passes, shaped = solver.point, solver.newton_model, self._passes, penalty.shaped
         if exact := solver.smooth.loss.is_squared_error:  # its model then serves all later solves
             columns, passes = torch.arange(len(point.w), device=columns.device), solver.passes
         else:
@@ -309,7 +321,7 @@ class _Descent(Step):
             if not _cost_model.model_pays(solver.smooth, len(columns), passes, has_jacobian):
                 return False
             model = NewtonModel(point, columns, penalty, self._newton.damping)
-            solver.model = model if exact else None
+            solver.newton_model = model if exact else None
         full, promised = model.minimise(point, penalty, self._gap, self._run.settings, goal)
         solver.point = full if exact else self._newton.search(point, full, penalty, promised)
         return True
@@ -318,7 +330,7 @@ class _Descent(Step):
         solver, penalty, run, gap = self._solver, self._penalty, self._run, self._gap
         ridge = self._automatic and penalty.is_smooth and penalty.l2 > 0
         rotated = ridge and _cost_model.rotation_pays(solver.smooth, solver.passes)
-        single = self._single and penalty.shaped.is_sum_over_rows and solver.suits_float32
+        single = self._in_float32 and penalty.shaped.is_sum_over_rows and solver.suits_float32
         working = solver.working_set(columns, torch.float32 if single else torch.float64, rotated)
         if self._scaled is None or self._scaled.working is not working:
             method = form_of(resolve(run.settings.method), None)
@@ -328,7 +340,8 @@ class _Descent(Step):
         self._passes += run.evaluations - before
         solver.passes += run.evaluations - before
         solver.point = solver.smooth.at(*self._scaled.coefficients())
-        if run.settings.ranking and np.any(step.idle >= step.patience):
+        stalled = np.any(step.idle >= step.patience)
+        if run.settings.ranking and stalled:
             self.exhausted = complete
-        elif step.failed or np.any(step.idle >= step.patience):
-            self._single, self._scaled = False, None
+        elif step.failed or stalled:
+            self._in_float32, self._scaled = False, None

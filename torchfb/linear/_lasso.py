@@ -84,10 +84,9 @@ def lasso(
     assert isinstance(found.solver, LassoSolver)
     x, bias, quadratic = found.result.x, found.result.intercept, found.solver.quadratic
     if tracked:
+        like = quadratic.squares
         lam, l2 = (
-            (given if isinstance(given, Tensor) else quadratic.squares.new_tensor(used.ravel()))
-            .to(quadratic.squares)
-            .expand_as(quadratic.squares)
+            (given.to(like) if isinstance(given, Tensor) else like.new_tensor(used.ravel())).expand_as(like)
             for given, used in ((lam, found.choice.lams), (l2, found.choice.l2s))
         )
         with full_precision(data.device):

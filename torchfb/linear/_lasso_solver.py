@@ -44,7 +44,7 @@ class LassoSolver(Solver):
         self.costly = quadratic.cross.numel() * len(quadratic.diagonal) >= _tuning.COSTLY_PRODUCT
         # Held-out errors are then good to about 1% and 0.1%.
         self.ranking = Settings(tol=1e-4 if self.costly else 3e-5, max_iter=100, ranking=True)
-        self._start, self._is_guess = torch.zeros_like(quadratic.cross), False
+        self._start, self._polish_start = torch.zeros_like(quadratic.cross), False
 
     def solve(self, lams: np.ndarray, l2s: np.ndarray, settings: Settings) -> Solution:
         quadratic, (outputs, columns) = self.quadratic, self.quadratic.cross.shape
@@ -80,7 +80,7 @@ class LassoSolver(Solver):
         )
 
     def start_from(self, w: Tensor, intercept: Tensor | None = None) -> None:
-        self._start, self._is_guess = w.T.to(torch.float64, copy=True).contiguous(), True
+        self._start, self._polish_start = w.T.to(torch.float64, copy=True).contiguous(), True
 
     def losses(self, w: Tensor, intercept: Tensor) -> Tensor:
         return self.quadratic.squared_error(w.mT, intercept)
@@ -160,12 +160,12 @@ class LassoSolver(Solver):
                     x[rows], gap[rows] = least_squares(part, start, settings)
                     objective[rows] = part.certify(x[rows])[0]
                 else:
-                    if polishes := bool(self._is_guess and settings.tol and settings.max_iter):
+                    if polishes := bool(self._polish_start and settings.tol and settings.max_iter):
                         start = polished_start(part, start)
                     x[rows], objective[rows], gap[rows] = self._iterate(part, start, runs[-1])
                     if polishes and not runs[-1].iterations and x.any():
                         record(x)
-                self._start, self._is_guess = x[rows][-width:], False
+                self._start, self._polish_start = x[rows][-width:], False
                 monitor.update(stage.stop)
                 if runs[-1].stopped:
                     break
@@ -233,7 +233,7 @@ class _WorkingSets(Step):
 
 
 def _suits_a_working_set(lassos: Lassos, x: Tensor) -> bool:
-    """Columns that can be factored do not if they are few for the outputs, or lam is weak and x zero."""
+    """Whether there are many columns, and they are sparse or a start or a large lam keeps few in use."""
     if isinstance(lassos.quadratic, SparseQuadratic) and x.shape[1] > _tuning.MOST_SPARSE_GRAM_COLUMNS:
         return True
     if x.shape[1] < max(_tuning.MANY_COLUMNS, _tuning.FIRST_WORKING_SET * len(lassos.quadratic.squares)):

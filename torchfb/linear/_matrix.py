@@ -17,6 +17,8 @@ from torchfb._support.checks import as_real_tensor, check_finite
 from torchfb._support.distributed import ProcessGroup, total
 
 LEAST_SQUARE = 1e-280  # a sum of squares below this has lost terms, or its products will
+OVERFLOW = "The squares of the data overflow float64; rescale it, or remove the huge values."
+UNDERFLOW = "The squares of the targets underflow float64; rescale them."
 _CHUNK = 2**17  # entries that are cast or centred at once: in float64 they fit a 1 MB cache
 _DEVICE_CHUNK = 2**24  # the same off the CPU, where launching a kernel costs more than missing a cache
 _POWER_ITERATIONS = 100  # an eigenvalue a tenth above the rest gains a factor of 10⁴ on them

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfb._support.checks import check_memory
 from torchfb._support.distributed import ProcessGroup, gather, total
-from torchfb.linear._matrix import LEAST_SQUARE, Matrix, is_sparse, symmetric_product
+from torchfb.linear._matrix import LEAST_SQUARE, OVERFLOW, UNDERFLOW, Matrix, is_sparse, symmetric_product
 from torchfb.linear._rows import Rows
 from torchfb.losses import Loss
 
@@ -73,7 +73,7 @@ class TotalLoss:
         if not point.value.isfinite():
             raise ValueError("The loss is not finite at zero coefficients; check the targets and the offset.")
         if self.loss.is_squared_error and point.value < LEAST_SQUARE and self.sum(point.residual.abs()).any():
-            raise ValueError("The squares of the targets underflow float64; rescale them.")
+            raise ValueError(UNDERFLOW)
         if self.offset is None or not self.intercept:
             return point
         # Under an exponential loss it is the largest offset that matters, and not the mean.
@@ -105,9 +105,7 @@ class TotalLoss:
         """Each column's weighted sum of squares, which is exactly 0 for a constant one."""
         squares = self.matrix.squared_norms()
         if not squares.sum().isfinite():
-            raise ValueError(
-                "The squares of the data overflow float64; rescale it, or remove the huge values."
-            )
+            raise ValueError(OVERFLOW)
         round_off = self.matrix.weight * (_CONSTANT * self.matrix.mean).square()
         return squares * (squares > round_off.clamp(min=LEAST_SQUARE))
 

@@ -59,7 +59,7 @@ class PenaltyTerm:
         return replace(self, shaped=self.shaped.on(columns))
 
     def value(self, w: Tensor) -> Tensor:
-        """The penalty of a ``w`` that meets the constraints. A step asks thrice, so the last one is kept."""
+        """The penalty of a ``w`` that meets the constraints. The latest value is cached."""
         if not self._last or self._last[0] is not w:
             pieces, g, terms = self.shaped.pieces, self.shaped.g, [self.l2 * inner(w, w)] if self.l2 else []
             if not self.is_smooth:

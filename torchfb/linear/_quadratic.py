@@ -13,6 +13,8 @@ from torch.linalg import vecdot
 
 from torchfb.linear._matrix import (
     LEAST_SQUARE,
+    OVERFLOW,
+    UNDERFLOW,
     Matrix,
     is_sparse,
     largest_eigenvalue,
@@ -90,11 +92,9 @@ class Quadratic(ABC):
         sizes = torch.stack([self.cross.abs().max(), self.squares.sum(), self.diagonal.sum()]).tolist()
         top, deviance, _ = sizes
         if not math.isfinite(sum(sizes)):
-            raise ValueError(
-                "The squares of the data overflow float64; rescale it, or remove the huge values."
-            )
+            raise ValueError(OVERFLOW)
         if top and deviance < LEAST_SQUARE:
-            raise ValueError("The squares of the targets underflow float64; rescale them.")
+            raise ValueError(UNDERFLOW)
         return 2 * top, deviance
 
     @cached_property

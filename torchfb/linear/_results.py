@@ -16,8 +16,8 @@ class CrossValidation:
     Attributes:
         lams: The values of ``lam`` that were tried, largest first.
         l2s: The values of ``l2`` that were tried, largest first.
-        scores: The mean loss on held-out rows, with shape (l2s, lams). For the LASSO it is
-            the squared error, summed over the outputs.
+        scores: The mean loss on held-out rows, with shape (l2s, lams). For the LASSO it is the squared
+            error, summed over the outputs.
     """
 
     lams: Tensor

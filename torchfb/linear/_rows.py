@@ -52,9 +52,11 @@ class Rows:
             given = [getattr(part, name) for part in parts]
             if (like := next((each for each in given if each is not None), None)) is None:
                 return None
-            blank = like.new_full(like.shape[1:], name == "weights") if like.layout is torch.strided else like
-            pairs = zip(parts, given, strict=True)
-            return join_rows([blank.expand(len(p), *blank.shape) if g is None else g for p, g in pairs])
+            if any(each is None for each in given):  # missing weights are 1, and missing offsets 0
+                fill = like.new_full(like.shape[1:], 1 if name == "weights" else 0)
+                pairs = zip(parts, given, strict=True)
+                given = [fill.expand(len(part), *fill.shape) if own is None else own for part, own in pairs]
+            return join_rows(given)
 
         return Rows(*map(joined, vars(parts[0])))
 

@@ -157,10 +157,15 @@ class _Search:
     """All held-out folds go down the grid in step, each from its own last solution, until the loss rises."""
 
     def __init__(
-        self, whole: Solver, splits: dict[int, tuple[Solver, Solver]], grid: _Grid, rows: int, simplest: bool
+        self,
+        whole: Solver,
+        splits: dict[int, tuple[Solver, Solver]],
+        grid: _Grid,
+        rows: int,
+        one_standard_error: bool,
     ) -> None:
         self._whole, self._splits, self._grid = whole, splits, grid
-        self._rows, self._simplest = rows, simplest
+        self._rows, self._one_standard_error = rows, one_standard_error
         self._weights = np.array([held_out.weight for _, held_out in splits.values()])
         self._losses: list[np.ndarray] = []  # for each stage, (folds, steps, ridges, choosing outputs)
         self._reported: int | None = None
@@ -241,7 +246,7 @@ class _Search:
         ridge, step = np.divmod(self._select(losses.reshape(len(found), -1, scored.shape[2])), stage.stop)
 
         fits = {}
-        if not self._simplest:  # its choice may return to a stage whose fits are gone
+        if not self._one_standard_error:  # that rule may choose an earlier stage, whose fits are gone
             index = scored.new_tensor(np.maximum(step - stage.start, 0) * ridges + ridge, dtype=torch.long)
             new = scored.new_tensor(step >= stage.start, dtype=torch.bool)
             for fold, each in found.items():
@@ -271,7 +276,7 @@ class _Search:
         """
         weights, means = self._weights, losses.sum(0) / self._weights.sum()
         best = means.argmin(0)
-        if not self._simplest or len(weights) < 2:
+        if not self._one_standard_error or len(weights) < 2:
             return best
         by_fold = losses[:, best, np.arange(len(best))] / weights[:, None]
         variance = weights @ (by_fold - means.min(0)) ** 2 / weights.sum()

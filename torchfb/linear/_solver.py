@@ -42,7 +42,10 @@ class Solver(ABC):
 
     @abstractmethod
     def start_from(self, w: Tensor, intercept: Tensor | None = None) -> None:
-        """Begin the next solve at ``w`` (columns, outputs). With an ``intercept``, it is a mere guess."""
+        """Begin the next solve at ``w`` (columns, outputs).
+
+        With an ``intercept`` it is a model from the folds, which the solver may ignore.
+        """
 
     @abstractmethod
     def losses(self, w: Tensor, intercept: Tensor) -> Tensor:
@@ -64,7 +67,7 @@ class Solver(ABC):
 
     def stages(self, lams: np.ndarray, l2s: np.ndarray) -> Iterator[slice]:
         """The runs of steps that are best solved together."""
-        return (slice(step, step + 1) for step in range(max(len(lams), len(l2s))))
+        return (slice(step, step + 1) for step in range(len(lams)))
 
     def in_unlike_units(self, held_out: Solver) -> bool:
         """Whether the outputs are independent problems that need strengths of their own."""

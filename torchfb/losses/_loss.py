@@ -20,7 +20,8 @@ class Loss(ABC):
     ``z`` and ``y`` both have the shape (rows, outputs), and one dtype. A subclass must define :meth:`value`.
     If ℓ is convex, defining :meth:`conjugate` gives its fits a duality gap. Derivatives come from autograd
     unless they are overridden, which is faster. No method may change its arguments. A subclass with a
-    new :meth:`value` does not inherit its parent's derivatives, conjugate or last three attributes.
+    new :meth:`value` does not inherit its parent's derivatives, conjugate or attributes, but for
+    ``targets``.
 
     Attributes:
         targets: What y holds. ``"numbers"``; ``"counts"``; ``"labels"``, a yes or no for each output;

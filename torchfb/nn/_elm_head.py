@@ -23,7 +23,7 @@ from torchfb.nn._features import (
 )
 from torchfb.nn._head import Head
 from torchfb.nn._learned import SAMPLE_ROWS, LearnedLayer
-from torchfb.nn._stream import RowStream, with_matrix
+from torchfb.nn._stream import RowStream, with_indicators
 from torchfb.prox import Penalty
 from torchfb.result import TorchfbWarning
 
@@ -167,7 +167,9 @@ class ELMHead(Head):
         if self.init != "learned" or any(gather(self._layer_is_fixed(stream), group)):
             return self._layer
         rows = (
-            _last_keys(with_matrix(Rows.join(stream.batches), self._outputs_for(stream))) if stream else None
+            _last_keys(with_indicators(Rows.join(stream.batches), self._outputs_for(stream)))
+            if stream
+            else None
         )
         if group is not None:
             parts = [part for part in gather(rows and rows.map(Tensor.cpu), group) if part]

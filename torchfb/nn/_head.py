@@ -164,10 +164,11 @@ class Head(Readout):
         with frozen(transform), together(process_group):
             if y is not None:
                 whole = self._read(x, y, sample_weight, offset, groups, transform, complete=True)
-            for rows, targets, weights in batches(x, device) if y is None else ():
-                batch = self._read(rows, targets, weights, None, None, transform)
-                stream = self._extend(stream, batch.weighing_classes(class_weight))
-        if y is not None:
+            else:
+                for rows, targets, weights in batches(x, device):
+                    batch = self._read(rows, targets, weights, None, None, transform)
+                    stream = self._extend(stream, batch.weighing_classes(class_weight))
+        if y is not None:  # balancing the classes communicates, so it comes after the checks
             stream = self._extend(stream, whole.weighing_classes(class_weight, True, process_group))
         with self._lock, full_precision(device):
             return self._solve(stream, self.lam, self.l2, settings, calibrate, x0, process_group)

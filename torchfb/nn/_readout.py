@@ -37,8 +37,10 @@ class Readout(FittedModule):
     def _commit(
         self, weight: Tensor, bias: Tensor, calibration: Tensor | None, also: Callable[[], None]
     ) -> None:
-        """Take a solution, and ``also`` whatever else a fit changes. The parameters stay the same objects
-        unless its shape is new. An interruption is let through only once all of it has been taken."""
+        """Store a solution and call ``also``, which stores the rest of the fit; an interrupt waits for both.
+
+        The parameters stay the same objects unless their shape changes.
+        """
         is_new_shape = weight.shape != self.weight.shape
 
         def take() -> None:

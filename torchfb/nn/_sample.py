@@ -56,8 +56,10 @@ class HeldOutSample:
         weights = torch.ones_like(keys, dtype=torch.float64) if batch.weights is None else batch.weights
         if classes:
             targets = weights.new_empty(len(keys), 0)
-        elif len(labels := torch.zeros_like(keys)):
-            keys = keys ^ (row_keys(targets, 0) & _TARGET_BITS)
+        else:
+            labels = torch.zeros_like(keys)
+            if len(keys):
+                keys = keys ^ (row_keys(targets, 0) & _TARGET_BITS)
         totals = class_totals(labels, weights, classes or 1)
         sample = HeldOutSample(batch.features, labels, keys, weights, targets, totals)
         return sample.thinned() if len(keys) > _SAMPLE_ROWS else sample.map(torch.clone)

@@ -77,7 +77,8 @@ class RowStream:
         if kind == "classes":
             if offset is not None and loss.targets not in ("classes", "labels"):
                 raise ValueError("An offset on classes is a logit; use the softmax or logistic loss.")
-            if offset is not None and loss.ignores_shift and len(x) and not offset.stride(1):
+            is_broadcast = offset is not None and len(x) > 0 and offset.stride(1) == 0  # over the classes
+            if is_broadcast and loss.ignores_shift:
                 raise ValueError(
                     f"One offset for all classes changes nothing under the {loss.name}; give one for each "
                     "row and class, or use a single output for two classes."
@@ -184,7 +185,7 @@ class RowStream:
         statistics = self.statistics
         for batch in self.batches:
             statistics = statistics.add(
-                with_matrix(batch, outputs), layer.width, lambda x: _features(layer, x, dtype)
+                with_indicators(batch, outputs), layer.width, lambda x: _features(layer, x, dtype)
             )
         return replace(self, statistics=statistics, batches=(), size=0)
 
@@ -204,7 +205,9 @@ class RowStream:
         x = parts[0] if len(parts) == 1 else torch.cat(parts)
         check_size(x, outputs, loss, fits=2)  # and that of a fold
         with torch.inference_mode(False):  # autograd refuses targets that were made in inference mode
-            return replace(rows, features=x, targets=loss.encode(with_matrix(rows, outputs).targets, outputs))
+            return replace(
+                rows, features=x, targets=loss.encode(with_indicators(rows, outputs).targets, outputs)
+            )
 
     def keeping_last(self) -> RowStream:
         """The summary with its own copy of the last batch, whose memory the caller may reuse."""
@@ -268,7 +271,7 @@ class RowStream:
             raise ValueError("The statistics disagree with each other, or are not those of this head.")
 
 
-def with_matrix(batch: Rows, outputs: int) -> Rows:
+def with_indicators(batch: Rows, outputs: int) -> Rows:
     """``batch`` with any class indices as the indicators that the outputs are fitted to."""
     return batch if batch.targets.ndim == 2 else replace(batch, targets=indicators(batch.targets, outputs))
 

@@ -14,7 +14,8 @@ from torchfb.prox._penalty import Constraint, Penalty
 from torchfb.prox._pieces import Pieces
 from torchfb.prox._sum import Sum
 
-_UNBOUNDED = 1e9  # times the round-off of a gradient, a bound this far away would keep the gap open
+# A wider bound counts as none: the gap would include that width times the gradient's round-off.
+_UNBOUNDED = 1e9
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,16 +58,15 @@ class Estimator(BaseEstimator):
         return as_rows("X", values, torch.device(self.device))
 
     def _weights(self, sample_weight: Any) -> Tensor | None:
-        if sample_weight is None:
-            return None
-        return self._tensor(
-            check_array(sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
-        )
+        return self._per_row(sample_weight, "sample_weight")
 
     def _offset(self, offset: Any) -> Tensor | None:
-        if offset is None:
+        return self._per_row(offset, "offset")
+
+    def _per_row(self, values: Any, name: str) -> Tensor | None:
+        if values is None:
             return None
-        return self._tensor(check_array(offset, ensure_2d=False, dtype=np.float64, input_name="offset"))
+        return self._tensor(check_array(values, ensure_2d=False, dtype=np.float64, input_name=name))
 
     def _seed(self) -> int:
         if isinstance(self.random_state, int | np.integer):

@@ -84,7 +84,7 @@ def method_name(method: str | Method) -> str | None:
 
 
 def _describe_penalty(penalty: prox.Penalty, may_drop: bool) -> list[dict[str, Any]] | None:
-    """Its terms."""
+    """A description of each term of ``penalty``."""
     terms = list(terms_of(penalty))
     terms += [box for term in terms if (box := vars(term).get("_box"))]  # that of a capped simplex
     if not all(type(term) in _PENALTIES.values() for term in terms):

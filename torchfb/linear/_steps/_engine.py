@@ -81,12 +81,8 @@ class ScaledProblem:
         use_curvature: bool = True,
     ) -> None:
         self.working, self.penalty, self._method = working, penalty.on(working.columns), method
-        self._whole, shaped, dtype, units = (
-            penalty,
-            self.penalty.shaped,
-            working.dtype,
-            working.units[:, None],
-        )
+        self._whole = penalty
+        shaped, dtype, units = self.penalty.shaped, working.dtype, working.units[:, None]
         columns, outputs = _curvatures(working, start, use_curvature)
         by_outputs = outputs / outputs.mean() if shaped.g.separable else 1
         curvatures = columns / units.square() * by_outputs + 2 * penalty.l2

@@ -107,26 +107,27 @@ def _minimise_in_box(hessian: Tensor, slope: Tensor, start: Tensor, box: Tensor 
     if box is None:
         return start - solve_definite(hessian, slope)[0]
     result, places = start.clone(), torch.arange(len(start), device=start.device)
-    entries = torch.cat([start[None], slope[None], box])  # one tensor, which one operation thins
+    entries = torch.cat([start[None], slope[None], box])  # stacked, so that one index_select drops an entry
     for _ in range(len(start)):  # a round fixes at least one entry, unless the model is not finite
         x, slope, lower, upper = entries.unbind()
         goal = x - solve_definite(hessian, slope)[0]
-        wall = goal.clamp(lower, upper)
-        if goal.equal(wall):
+        clamped = goal.clamp(lower, upper)
+        if goal.equal(clamped):
             return result.index_copy_(0, places, goal)
-        fixed = goal != wall
-        if not x.where(fixed, wall).equal(wall):  # those that head outwards from a bound need no move
-            way, to_wall = goal - x, wall - x
-            reach = (to_wall / way).where(fixed, torch.inf)  # the share of the move that ends at the bound
+        fixed = goal != clamped
+        if not x.where(fixed, clamped).equal(clamped):  # those that head outwards from a bound need no move
+            direction, to_bound = goal - x, clamped - x
+            # The share of the move at which each entry meets its bound.
+            reach = (to_bound / direction).where(fixed, torch.inf)
             shares = x.new_tensor(_SEARCH).clamp(min=reach.min())[:, None]
             clipped = reach <= shares
-            moves = torch.where(clipped, to_wall, shares * way)
+            moves = torch.where(clipped, to_bound, shares * direction)
             bends = moves @ hessian
             best = int(vecdot(moves, slope.add(bends, alpha=0.5)).argmin())
             x += moves[best]
             slope += bends[best]
             fixed = clipped[best]
-        result.index_copy_(0, places, wall)
+        result.index_copy_(0, places, clamped)
         kept = fixed.logical_not().nonzero()[:, 0]
         if not kept.numel():
             break

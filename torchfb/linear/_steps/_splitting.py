@@ -58,7 +58,7 @@ class Splitting(Step):
     def check(self) -> Check:
         solved = self.gap <= self._limit
         if self._method is not None:
-            solved = self._take_stock(self._method.point())
+            solved = self._certify_and_polish(self._method.point())
             if self.on_working_set:  # a set that fills up is not the last, so need not be finished
                 entered = (self._x.any(0) & self._added).sum()
                 self.exhausted = bool(entered > _tuning.ABANDONED_SHARE * self._added.sum())
@@ -93,7 +93,7 @@ class Splitting(Step):
         else:
             self._method.adapt(kept, self._correlation[kept])
 
-    def _take_stock(self, z: Tensor) -> Tensor:
+    def _certify_and_polish(self, z: Tensor) -> Tensor:
         """Certify the live problems' iterates, polish those that seem ready, and return which are solved."""
         lassos, live, iteration = self._lassos, self._live, self._iterations
         ranking = self._run.settings.ranking
