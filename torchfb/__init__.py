@@ -14,7 +14,7 @@ __version__ = "0.3.0"
 if TYPE_CHECKING:
     from torchfb import cutters, losses, methods, prox, pruning
     from torchfb.cutters import mescom
-    from torchfb.linear import glm, glm_path, lasso, lasso_path
+    from torchfb.linear import glm, glm_cv, glm_path, lasso, lasso_path
     from torchfb.methods import minimize
     from torchfb.nn import ELMHead, LinearHead, LinearSVM, Standardize
     from torchfb.optim import ForwardBackward, Proximal
@@ -35,6 +35,7 @@ __all__ = [
     "Status",
     "cutters",
     "glm",
+    "glm_cv",
     "glm_path",
     "lasso",
     "lasso_path",
@@ -53,7 +54,7 @@ _EXPORTS = {
     "data": (),
     "experiments": (),
     "lightning": (),
-    "linear": ("glm", "glm_path", "lasso", "lasso_path"),
+    "linear": ("glm", "glm_cv", "glm_path", "lasso", "lasso_path"),
     "losses": (),
     "methods": ("minimize",),
     "nn": ("ELMHead", "LinearHead", "LinearSVM", "Standardize"),

@@ -60,6 +60,8 @@ def as_real_tensor(name: str, value: Any, device: torch.device | None = None) ->
     if not isinstance(value, Tensor):
         try:
             copy = numpy.array(value, order="C")  # floats stay float64
+            if copy.dtype == object and hasattr(value, "iloc"):  # pandas' numbers of several dtypes
+                copy = numpy.array(value.astype(float), order="C")
             value = torch.as_tensor(copy, device=device or "cpu")
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(f"{name} must be a tensor or an array of numbers ({error}).") from None
@@ -70,6 +72,23 @@ def as_real_tensor(name: str, value: Any, device: torch.device | None = None) ->
     if device is not None and value.device != device:
         raise ValueError(f"{name} is on {value.device} but the rest is on {device}; move it with .to().")
     return value
+
+
+def label_codes(name: str, labels: Any) -> tuple[list[Any], Tensor]:
+    """The distinct numbers or strings in ``labels``, sorted, and each label's place among them."""
+    labels = numpy.asarray(labels.cpu() if isinstance(labels, Tensor) else labels)
+    try:
+        distinct, codes = numpy.unique(labels, return_inverse=True)
+        is_valid = labels.ndim == 1 and all(
+            label is not None and label == label for label in distinct.tolist()
+        )
+    except TypeError:
+        is_valid = False
+    if not is_valid:
+        raise ValueError(
+            f"{name} must be a list of labels that are all numbers or all strings, with none missing."
+        )
+    return distinct.tolist(), torch.from_numpy(codes).long()
 
 
 def check_finite(name: str, value: Tensor) -> None:

@@ -9,12 +9,15 @@ from __future__ import annotations
 from torchfb.linear._objective import TotalLoss
 
 MOST_ENTRIES = 4096  # of a Hessian's side, which then takes 128 MB
+STACKED_PREDICTORS = 2**21  # in a stack of problems, which holds a dozen arrays of that size
 _CALLS = 2e7  # the fixed cost of an engine iteration
 _DENSE_READ, _SPARSE_READ = 8, 40  # reading an entry, which is what a product with few outputs costs
 _PASSES_PER_STEP = 15  # engine iterations that do about as much as one Newton step
 _NEWTON_STEPS = 6  # of a solve from a fair start
 _PASSES_SAVED = 40  # by a factorisation, in an ordinary solve
 _INNER_SOLVE = 10 * _CALLS  # what an engine iteration takes longer under a prox with no Jacobian
+_STACK = 20 * _CALLS  # arithmetic for a Newton step of a stack: a few times the fixed cost of its calls
+_ELEMENTWISE, _FACTORISATION = 1e3, 1e6  # a step's work on a row or a column; and the least on a Hessian
 _SPLITTING_ITERATIONS, _EIGENVECTORS = 100, 10  # for one model; and an eigendecomposition over its side³
 
 
@@ -28,6 +31,13 @@ def newton_pays(smooth: TotalLoss, entries: int, passes: int) -> bool:
         hessian = rows * entries**2 * min(outputs, 2)
     worth = max(_PASSES_PER_STEP, passes / _NEWTON_STEPS) * _pass(smooth, share)
     return entries <= MOST_ENTRIES and hessian + 2 * entries**3 <= worth
+
+
+def stack_size(smooth: TotalLoss, entries: int) -> int:
+    """How many problems of so many entries to step together. More would start too far from their optima."""
+    (rows, columns), outputs = smooth.matrix.shape, smooth.y.shape[1]
+    hessian = rows * entries**2 * min(outputs, 2) + 2 * entries**3 + _FACTORISATION
+    return int(_STACK / (hessian + (_ELEMENTWISE * (rows + columns) + 4 * rows * columns) * outputs))
 
 
 def model_pays(smooth: TotalLoss, columns: int, passes: int, has_jacobian: bool) -> bool:

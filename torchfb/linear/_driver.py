@@ -60,6 +60,11 @@ class Settings:
         return replace(self, callback=lambda iterate: callback(replace(iterate, x=export(iterate.x))))
 
 
+def on_host(*values: Tensor) -> np.ndarray:
+    """Tensors of one shape, read from the device in one transfer."""
+    return np.array(torch.stack(values).tolist())
+
+
 class Check:
     """The state of each problem, on the host.
 
@@ -71,13 +76,13 @@ class Check:
     """
 
     def __init__(self, objective: Any, gap: Any, unit: Any, solved: Any) -> None:
-        self.objective, self.gap, self.unit = np.array([objective, gap, unit]).reshape(3, -1)
-        self.solved = np.array(solved, ndmin=1)
+        self.objective, self.gap = np.array([objective, gap]).reshape(2, -1)
+        self.unit, self.solved = np.full(np.shape(gap), unit).ravel(), np.array(solved).ravel()
 
     @staticmethod
     def read(objective: Tensor, gap: Tensor, unit: Tensor, solved: Tensor) -> Check:
         """From the device, in one transfer."""
-        host = np.array(torch.stack([objective, gap, unit, solved]).tolist())
+        host = on_host(objective, gap, unit, solved)
         return Check(host[0], host[1], host[2], host[3] > 0)
 
     @property

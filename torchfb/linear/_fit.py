@@ -21,6 +21,7 @@ from torchfb.linear._glm_solver import GLMSolver
 from torchfb.linear._lasso_solver import LassoSolver
 from torchfb.linear._matrix import on_all_columns, take_rows
 from torchfb.linear._objective import TotalLoss
+from torchfb.linear._partial_likelihood import PartialLikelihood
 from torchfb.linear._quadratic import Quadratic
 from torchfb.linear._results import GLMResult, LassoResult
 from torchfb.linear._rows import Rows
@@ -45,6 +46,7 @@ class Model:
         group: Ranks that each hold some of the rows; None for statistics, which every rank holds whole.
         flat: Whether there is one output, whose w the penalty sees as a vector.
         columns: The columns to use; None for all.
+        standardize: Whether the penalty sees the coefficients of columns with a variance of 1.
     """
 
     loss: Loss = Squared()  # noqa: RUF009  # it is frozen
@@ -53,6 +55,7 @@ class Model:
     group: ProcessGroup = None
     flat: bool = False
     columns: Tensor | None = None
+    standardize: bool = False
 
     @staticmethod
     def of(loss: Loss, penalty: Penalty | None, intercept: bool, group: ProcessGroup) -> Model:
@@ -78,12 +81,15 @@ class Model:
         rows = rows if self.columns is None else rows.on(self.columns)
         if self.loss.is_squared_error and self.penalty is None:
             return LassoSolver(Quadratic.of(rows, self.intercept))
-        return GLMSolver(self.total_loss(rows), self.penalty or L1(1.0), self.flat)
+        return GLMSolver(self.total_loss(rows), self.penalty or L1(1.0), self.flat, self.standardize)
 
     def total_loss(self, rows: Part) -> TotalLoss:
         """The smooth term on these rows."""
         rows = rows.as_rows() if isinstance(rows, Statistics) else rows
-        return TotalLoss.of(rows, self.loss, self.intercept, self.group)
+        if self.loss.targets == "survival":
+            return PartialLikelihood.of(rows, self.loss, self.group)
+        matrix = TotalLoss.matrix_of(rows, self.intercept, self.group)
+        return TotalLoss(matrix, rows.targets.double(), rows.offset, self.loss, self.intercept)
 
     def without(self, data: Data, fold: int) -> Part:
         """The rows of the other folds."""

@@ -1,10 +1,11 @@
-"""Giving each row a key, and so a fold, that depends on nothing but the row and a seed."""
+"""Giving rows their folds: by a hash where they come in batches, and dealt evenly where all are known."""
 
 from __future__ import annotations
 
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -38,6 +39,30 @@ def row_keys(x: Tensor, seed: int, groups: Any = None, complete: bool = False) -
         raise ValueError(f"groups must hold one integer for each of the {len(x)} rows.")
     digits = groups.long().contiguous()[:, None].view(torch.int16)
     return (fold_of(_hash(digits, seed)) << KEY_BITS | keys.clamp(min=FOLDS)) // FOLDS
+
+
+def deal(strata: Tensor, groups: Tensor | None, folds: int, seed: int) -> Tensor:
+    """Each row's fold, such that the folds have like numbers of rows from each stratum.
+
+    ``strata`` and any ``groups`` are numbers from 0, on the CPU. A group stays whole, and with at most
+    ``folds`` groups each is the fold of its number.
+    """
+    generator = torch.Generator().manual_seed(seed)
+    if groups is None:
+        order = torch.randperm(len(strata), generator=generator, device="cpu")
+        return order[strata[order].argsort(stable=True)].argsort() % folds
+    if (count := int(groups.max()) + 1 if len(groups) else 0) <= folds:
+        return groups
+    width = int(strata.max()) + 1
+    sizes = (groups * width + strata).bincount(minlength=count * width).view(count, width)
+    order = torch.randperm(count, generator=generator, device="cpu")
+    order = order[sizes.sum(1)[order].argsort(descending=True, stable=True)].tolist()
+    shares = (sizes / sizes.sum(0).clamp(min=1)).double().numpy()
+    filled, places = np.zeros((folds, width)), np.empty(count, np.int64)
+    for turn, group in enumerate(order):  # the largest first, each to where its strata are scarcest
+        places[group] = fold = turn if turn < folds else (filled @ shares[group]).argmin()
+        filled[fold] += shares[group]
+    return torch.from_numpy(places)[groups]
 
 
 def fold_of(keys: Tensor) -> Tensor:

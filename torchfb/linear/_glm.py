@@ -4,29 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfb._support.checks import as_real_tensor, check_finite, check_memory, check_range, check_row_weights
-from torchfb._support.distributed import ProcessGroup, gather, together
-from torchfb._support.monitor import track
-from torchfb._support.precision import check_float64, full_precision
-from torchfb.linear._driver import MAX_ITER, Settings, conclude
-from torchfb.linear._fit import Model, check_start, fit
-from torchfb.linear._matrix import as_rows
-from torchfb.linear._objective import check_size
-from torchfb.linear._results import GLMPath, GLMResult
-from torchfb.linear._rows import Rows, check_offset
+from torchfb._support.checks import check_memory, check_range, warn
+from torchfb._support.distributed import ProcessGroup
+from torchfb._support.precision import full_precision
+from torchfb.linear._driver import MAX_ITER, Settings
+from torchfb.linear._fit import check_start, fit
+from torchfb.linear._glm_data import GLMData
+from torchfb.linear._glm_path import GLMPath
+from torchfb.linear._glm_solver import GLMSolver
+from torchfb.linear._path import Fits, solve_path
+from torchfb.linear._results import GLMResult
 from torchfb.linear._selection import check_lams, path_grid
-from torchfb.linear._solver import strengths
-from torchfb.losses import Loss, resolve
+from torchfb.losses import Loss
 from torchfb.methods import Method
 from torchfb.methods._internal import as_penalty
 from torchfb.prox import L1, Penalty
-from torchfb.result import Callback, Status
+from torchfb.result import Callback, ConvergenceWarning
 
 
 @torch.inference_mode(False)
@@ -40,6 +39,7 @@ def glm(
     sample_weight: Tensor | None = None,
     offset: Tensor | None = None,
     *,
+    standardize: bool = False,
     method: str | Method = "auto",
     x0: Tensor | None = None,
     tol: float = 1e-6,
@@ -53,15 +53,19 @@ def glm(
     ``1/(2·l2)`` for ``SquaredL2(l2)``. The answer is not differentiable in the inputs.
 
     Args:
-        X: Features, with shape (rows, columns): a tensor, an array, or a SciPy or torch sparse matrix.
-        y: Targets, with shape (rows,) or (rows, outputs). For the softmax, class indices or probabilities.
-        loss: ``"squared"``, ``"logistic"``, ``"softmax"``, ``"poisson"``, ``"huber"``, or a
-            :class:`~torchfb.losses.Loss`.
+        X: Features, with shape (rows, columns): a tensor, an array, a SciPy or torch sparse matrix, or a
+            DataFrame. A DataFrame is read as ``pandas.get_dummies(X)``, and the penalty's weights, bounds or
+            groups may be given for its own columns or for those.
+        y: Targets, with shape (rows,) or (rows, outputs). Classes are indices, text or probabilities.
+            Survival data are ``(time, event)``.
+        loss: One of :data:`torchfb.losses.NAMES`, or a :class:`~torchfb.losses.Loss`.
         penalty: Any penalty or constraint on ``x``. There is a duality gap if it has a ``dual_norm`` or a
             ``conjugate``, as the built-in norms, boxes, balls and their sums do.
-        intercept: Whether to fit an unpenalised intercept for each output.
+        intercept: Whether to fit an unpenalised intercept for each output. The Cox loss has none.
         sample_weight: Non-negative row weights; a weight of 2 equals two copies of the row.
         offset: A known term of the predictor, with shape (rows,) or (rows, outputs).
+        standardize: Whether the penalty sees the coefficients of columns with a weighted variance of 1.
+            ``x``, ``x0`` and the bounds of a ``Box`` stay in the columns' own units.
         method: ``"auto"`` mixes Newton and quasi-Newton steps. Any forward–backward method also runs;
             one with a fixed step needs a loss with a ``max_curvature``.
         x0: The start, shaped like the solution; zero by default.
@@ -78,14 +82,15 @@ def glm(
         MemoryError: The device cannot hold the fit.
     """
     penalty = as_penalty(penalty)
-    model, rows, dtype = _checked(X, y, loss, penalty, intercept, sample_weight, offset, process_group)
-    settings = Settings(method, tol, max_iter, callback).showing(lambda w: _shaped(w, model))
-    if x0 is not None and model.flat:
-        x0 = check_start(x0, rows.shape[:1], rows.device)[:, None]
-    result = fit(model, rows, 1.0, 0.0, settings, dtype, x0).result
+    data = GLMData.of(X, y, loss, penalty, intercept, sample_weight, offset, standardize, process_group)
+    settings = Settings(method, tol, max_iter, callback).showing(data.shaped)
+    if x0 is not None and data.model.flat:
+        x0 = check_start(x0, data.rows.shape[:1], data.rows.device)[:, None]
+    result = fit(data.model, data.rows, 1.0, 0.0, settings, data.dtype, x0).result
     assert isinstance(result, GLMResult)
-    x, bias = _shaped(result.x, model), _shaped(result.intercept, model)
-    return replace(result, x=x, intercept=bias, lam=None, l2=None)
+    return replace(
+        result, x=data.shaped(result.x), intercept=data.shaped(result.intercept), lam=None, l2=None
+    )
 
 
 @torch.inference_mode(False)
@@ -99,6 +104,7 @@ def glm_path(
     sample_weight: Tensor | None = None,
     offset: Tensor | None = None,
     *,
+    standardize: bool = False,
     lams: int | Sequence[float] | Tensor = 50,
     min_ratio: float = 1e-2,
     method: str | Method = "auto",
@@ -117,6 +123,7 @@ def glm_path(
         intercept: As in :func:`glm`.
         sample_weight: As in :func:`glm`.
         offset: As in :func:`glm`.
+        standardize: As in :func:`glm`.
         lams: The factors themselves, or how many to take in geometric steps. These start from the least
             that makes every penalised coefficient zero or, for a ridge, from one that leaves them small.
         min_ratio: The last of those factors over the first.
@@ -130,70 +137,56 @@ def glm_path(
         A :class:`~torchfb.linear.GLMPath`, in the order of ``lams``.
     """
     penalty = L1(1.0) if penalty is None else as_penalty(penalty)
-    min_ratio, wanted = check_range("min_ratio", min_ratio, 0, 1), check_lams(lams)
-    model, rows, dtype = _checked(X, y, loss, penalty, intercept, sample_weight, offset, process_group)
-    settings = Settings(method, tol, max_iter, callback).showing(lambda w: _shaped(w[0], model).to(dtype))
-    count = wanted if isinstance(wanted, int) else len(wanted)
-    size = 2 * count * math.prod(rows.shape) * dtype.itemsize
-    check_memory(
-        f"A path of {count:,} solutions of shape {rows.shape}", size, rows.device, "ask for fewer lams"
-    )
-
-    found: dict[int, tuple[Tensor, Tensor, dict[str, Any]]] = {}
-    with full_precision(rows.device):
-        solver = model.solver(rows)
-        grid = path_grid(wanted, solver, min_ratio).tolist()
-        for place in track(sorted(range(count), key=grid.__getitem__, reverse=True), "glm_path"):
-            lam = grid[place]
-            solution = conclude(solver.solve(*strengths(lam, 0.0), settings), tol, dtype, [lam])
-            found[place] = solution.w, solution.intercept, solution.reported()
-            if solution.status is Status.STOPPED:
-                break
-    ws, intercepts, reports = zip(*(found[place] for place in sorted(found)), strict=True)
-    gaps = [report["gap"] for report in reports]
-    return GLMPath(
-        lams=ws[0].new_tensor([grid[place] for place in sorted(found)]),
-        x=_shaped(torch.cat(ws), model),
-        intercept=_shaped(torch.cat(intercepts), model),
-        gaps=None if None in gaps else rows.targets.new_tensor(gaps),
-        converged=all(report["status"] is Status.CONVERGED for report in reports),
-        iterations=sum(report["iterations"] for report in reports),
-    )
+    data = GLMData.of(X, y, loss, penalty, intercept, sample_weight, offset, standardize, process_group)
+    with full_precision(data.rows.device):
+        solved = SolvedPath.of(data, lams, min_ratio, Settings(method, tol, max_iter, callback))
+        return solved.result(solved.fits)
 
 
-def _checked(
-    X: Any,
-    y: Any,
-    loss: str | Loss,
-    penalty: Penalty,
-    intercept: bool,
-    sample_weight: Any,
-    offset: Any,
-    group: ProcessGroup,
-) -> tuple[Model, Rows, torch.dtype]:
-    """The model, the rows that weigh something, and the dtype of the answer."""
-    with together(group):
-        loss, X = resolve(loss), as_rows("X", X)
-        check_float64(X.device)
-        y = as_real_tensor("y", y, X.device)
-        if y.ndim not in (1, 2) or len(y) != X.shape[0] or 0 in X.shape[1:] + y.shape[1:]:
-            raise ValueError(
-                f"X has shape {tuple(X.shape)} and y has shape {tuple(y.shape)}; they must be "
-                "(rows, columns) and (rows,) or (rows, outputs), with the same rows."
-            )
-        check_finite("y", y)
-        outputs = loss.outputs(y)
-    outputs, indexed = max(gather(outputs, group)), y.ndim == 1 and loss.targets == "classes"
-    with together(group):
-        check_size(X, outputs, loss)
-        weights = check_row_weights(sample_weight, len(y), X.device)
-        offset = None if offset is None else check_offset(offset, len(y), outputs, X.device)
-        rows = Rows(X, loss.encode(y, outputs), weights, offset)
-    model = Model(loss, penalty, bool(intercept), group, flat=y.ndim == 1 and not indexed)
-    dtype = X.dtype if indexed else torch.promote_types(X.dtype, y.dtype)
-    return model, rows.map(Tensor.detach).without_zero_weights(), dtype
+@dataclass(frozen=True)
+class SolvedPath:
+    """A path on all the rows, in falling order of its strengths.
 
+    Attributes:
+        places: Where each solution of the user's order is in this one.
+    """
 
-def _shaped(values: Tensor, model: Model) -> Tensor:
-    """Without the last dimension, that of the outputs, if y had none."""
-    return values[..., 0] if model.flat else values
+    data: GLMData
+    solver: GLMSolver
+    lams: list[float]
+    places: Tensor
+    fits: Fits
+
+    @staticmethod
+    def of(data: GLMData, lams: Any, min_ratio: float, settings: Settings) -> SolvedPath:
+        """Solve, for the arguments of those names of :func:`glm_path`, and give any warnings."""
+        min_ratio, wanted, rows = check_range("min_ratio", min_ratio, 0, 1), check_lams(lams), data.rows
+        count = wanted if isinstance(wanted, int) else len(wanted)
+        size, what = 2 * count * math.prod(rows.shape) * data.dtype.itemsize, f"A path of {count:,} solutions"
+        check_memory(f"{what} of shape {rows.shape}", size, rows.device, "ask for fewer lams")
+        solver = data.solver(rows)
+        grid = path_grid(wanted, solver, min_ratio)
+        order = (-grid).argsort(kind="stable")
+        settings = settings.showing(lambda w: data.shaped(w[0]).to(data.dtype))
+        fits = solve_path(solver, falling := grid[order].tolist(), settings, data.dtype)
+        for warning in fits.warnings:
+            warn(warning, ConvergenceWarning)
+        places = torch.as_tensor(order[: len(fits.w)].argsort(), device=rows.device)
+        return SolvedPath(data, solver, falling[: len(fits.w)], places, fits)
+
+    def result(self, fits: Fits) -> GLMPath:
+        """``fits``, which are these solutions or their relaxed forms, as the user gets them."""
+        data, places = self.data, self.places
+        w, intercept = fits.w[places].to(data.dtype), fits.intercept[places].to(data.dtype)
+        return GLMPath(
+            lams=w.new_tensor(self.lams)[places],
+            x=data.shaped(w),
+            intercept=data.shaped(intercept),
+            gaps=None if fits.gaps is None else fits.gaps[places],
+            converged=fits.converged,
+            iterations=fits.iterations,
+            deviance_explained=self.solver.deviance_explained(w, intercept),
+            loss=data.model.loss,
+            categories=data.categories,
+            classes=data.classes,
+        )

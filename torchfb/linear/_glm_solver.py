@@ -16,16 +16,22 @@ from torchfb.linear import _cost_model
 from torchfb.linear._certificate import DualityGap, check_conjugate, minimise_unpenalised
 from torchfb.linear._driver import Check, Run, Settings, Solution, Step, next_working_set
 from torchfb.linear._objective import Point, TotalLoss
-from torchfb.linear._penalty_term import PenaltyTerm
+from torchfb.linear._penalty_term import PenaltyTerm, PiecewiseTerm
 from torchfb.linear._solver import Solver
 from torchfb.linear._steps._engine import EngineRound, ScaledProblem, WorkingSet
 from torchfb.linear._steps._newton_model import NewtonModel
 from torchfb.linear._steps._proximal_newton import ProximalNewton, promising_entries
-from torchfb.losses import Squared
 from torchfb.methods import resolve
 from torchfb.methods._internal import form_of
 from torchfb.prox import Constraint, Penalty, Zero
-from torchfb.prox._internal import ShapedPenalty, least_factor, split_ridge, terms_of
+from torchfb.prox._internal import (
+    ShapedPenalty,
+    bounds_of,
+    least_factor,
+    split_ridge,
+    terms_of,
+    with_scaled_bounds,
+)
 from torchfb.result import ConvergenceWarning, Iterate, Result, Status
 
 _ROUND_GAIN = 0.03  # of the gap: solving further on a working set that may be wrong is wasted
@@ -46,20 +52,31 @@ _SEPARATED = (
 class GLMSolver(Solver):
     """Solves for one pair of strengths at a time. The penalty sees one output's w as a vector if ``flat``.
 
+    With ``standardize`` it works on columns of variance 1. Its arguments and solutions, and the bounds of a
+    box, are still in the columns' own units.
+
     Attributes:
-        point: The latest solution.
+        point: The latest solution, and ``before`` the one before it.
+        deviations: What each row of w is multiplied by to give the solver's; None unless it standardises.
         passes: The engine's calls of the loss, in all solves so far.
         newton_model: Under the squared loss, its Hessian once that has been formed.
     """
 
     ranking, costly = Settings(tol=1e-3, max_iter=60, ranking=True), True
 
-    def __init__(self, smooth: TotalLoss, penalty: Penalty, flat: bool = False) -> None:
-        self.smooth, self.penalty, self.passes = smooth, penalty, 0
-        self.weight, self.floor = float(smooth.matrix.weight), smooth.floor
+    def __init__(
+        self, smooth: TotalLoss, penalty: Penalty, flat: bool = False, standardize: bool = False
+    ) -> None:
         self._like = smooth.y.new_zeros(smooth.matrix.shape[1], *smooth.y.shape[1 + flat :])
+        self.weight, self.floor = float(smooth.matrix.weight), float(smooth.floor)
+        self.deviations: Tensor | None = None
+        if standardize and self.weight > 0:
+            smooth, deviations = smooth.standardized()
+            self.deviations, self._bounds = deviations[:, None], ShapedPenalty(bounds_of(penalty), self._like)
+            penalty = with_scaled_bounds(penalty, self._bounds.seen(self.deviations).expand_as(self._like))
+        self.smooth, self.penalty, self.passes = smooth, penalty, 0
         self._parts: dict[bool, tuple[ShapedPenalty, float]] = {}  # for a lam above 0, and for 0
-        self._before: Point | None = None
+        self.before: Point | None = None
         self._by_ridge: dict[int, tuple[Point | None, Point]] = {}  # each ridge's last two solutions
         self._working: WorkingSet | None = None
         self.newton_model: NewtonModel | None = None
@@ -75,10 +92,14 @@ class GLMSolver(Solver):
         if not self.weight > 0:
             raise ValueError("There are no rows with a weight above zero; give at least one.")
         self.penalty(self._like)  # it refuses a shape that does not suit it
-        if smooth.has_conjugate and type(smooth.loss).__module__ != Squared.__module__:  # not a built-in
+        if smooth.has_dual and not self._is_built_in:
             check_conjugate(smooth.origin)
         found = minimise_unpenalised(smooth.origin, _LEAST_LOSS * self.weight)
         return found[1] if found else None
+
+    @property
+    def _is_built_in(self) -> bool:
+        return type(self.smooth.loss).__module__.startswith("torchfb.losses.")
 
     @property
     def null(self) -> Point:
@@ -88,25 +109,27 @@ class GLMSolver(Solver):
     @property
     def _has_deviance(self) -> bool:
         """Whether the null deviance is known, without which a gap has no unit."""
-        return self.smooth.has_conjugate and self._fitted_null is not None
+        return self.smooth.has_dual and self._fitted_null is not None
 
     @cached_property
     def deviance(self) -> float:
         """The null model's loss above the saturated model's, to which gaps are relative."""
         smooth, deviance = self.smooth, float(self.null.value) - self.floor
-        if smooth.offset is not None and not smooth.intercept:  # then the offset can make it absurdly large
+        if smooth.offset is not None and not smooth.intercept and smooth.loss.targets != "survival":
+            # The offset can make it absurdly large.
             centred = GLMSolver(replace(smooth, intercept=True), Zero())
             deviance = min(deviance, max(centred.deviance, self.weight))
         return self.weight if deviance <= 0 or smooth.has_constant_targets else deviance
 
     def solve(self, lams: np.ndarray, l2s: np.ndarray, settings: Settings) -> Solution:
-        settings, (lams, l2s) = settings.showing(lambda w: w[None].clone()), np.broadcast_arrays(lams, l2s)
+        settings = settings.showing(lambda w: self.to_own_units(w)[None].clone())
+        lams, l2s = np.broadcast_arrays(lams, l2s)
         found, ridges = [], lams.shape[1]
         for place, (lam, l2) in enumerate(zip(lams.ravel().tolist(), l2s.ravel().tolist(), strict=True)):
             if ridges > 1:
-                self._before, self.point = self._by_ridge.get(place % ridges, (None, self.point))
-            found.append(self._solve(self._term(lam, l2), settings))
-            self._by_ridge[place % ridges] = self._before, self.point
+                self.before, self.point = self._by_ridge.get(place % ridges, (None, self.point))
+            found.append(self._solve(self.term(lam, l2), settings))
+            self._by_ridge[place % ridges] = self.before, self.point
         if len(found) == 1:
             return found[0]
         parts = zip(*((each.w, each.intercept, each.objective) for each in found), strict=True)
@@ -116,7 +139,7 @@ class GLMSolver(Solver):
         return replace(found[-1], w=w, intercept=intercept, objective=objective, gap=gap)
 
     def start_from(self, w: Tensor, intercept: Tensor | None = None) -> None:
-        w = self._term(1.0, 0.0).project(w.to(torch.float64, copy=True).contiguous())
+        w = self.term(1.0, 0.0).project(self.from_own_units(w.to(torch.float64, copy=True).contiguous()))
         if intercept is not None:
             self.point = min(self.point, self.smooth.of_model(w, intercept), key=lambda at: float(at.value))
             return
@@ -127,21 +150,44 @@ class GLMSolver(Solver):
         self.point = found[1] if found else point
 
     def losses(self, w: Tensor, intercept: Tensor) -> Tensor:
-        values = [self.smooth.of_model(*model).value for model in zip(w, intercept, strict=True)]
-        return torch.stack(values).nan_to_num(math.inf, math.inf)[:, None]
+        smooth, w = self.smooth, self.from_own_units(w)
+        if smooth.matrix.stacks and len(w) * smooth.y.numel() <= _cost_model.STACKED_PREDICTORS:
+            values = smooth.of_model(w, intercept).value
+        else:
+            values = torch.stack([smooth.of_model(*model).value for model in zip(w, intercept, strict=True)])
+        return values.nan_to_num(math.inf, math.inf)[:, None]
+
+    def deviance_explained(self, w: Tensor, intercept: Tensor) -> Tensor | None:
+        """The share of the null model's deviance that each model removes; None if that is not known."""
+        if not self._has_deviance:
+            return None
+        excess = self.losses(w.double(), intercept.double())[:, 0] - self.floor
+        null = 0.0 if self.smooth.has_constant_targets else float(self.null.value) - self.floor
+        return 1 - excess / null if null > 0 else torch.zeros_like(excess)
+
+    def from_own_units(self, w: Tensor) -> Tensor:
+        """The solver's coefficients, from those of the columns as they were given."""
+        return w if self.deviations is None else w * self.deviations
+
+    def to_own_units(self, w: Tensor) -> Tensor:
+        """The inverse. Round-off must not take a coefficient past its bound."""
+        if self.deviations is None:
+            return w
+        return self._bounds.g.project(self._bounds.seen(w / self.deviations)).reshape(w.shape)
 
     def first_strength(self, or_guess: bool = False) -> float:
         """For a ridge, a strength that leaves the coefficients small."""
-        term, gradient = self._term(1.0, 0.0), self.null_gradient
+        term, gradient = self.term(1.0, 0.0), self.null_gradient
         if term.is_smooth or all(isinstance(part, Constraint) for part in terms_of(term.shaped.g)):
             if term.l2:
                 return float(self.curvatures.sum()) / term.l2
             return 1.0 if or_guess else math.inf
         size = float(gradient.abs().max()) or 1.0
-        if (pieces := term.shaped.pieces) and (pieces.lam == 0).any():
-            # Entries without an L1 weight are in from the start, and change the others' gradient.
+        pieces = term.shaped.pieces
+        if (free := pieces.lam == 0 if pieces else term.shaped.unpenalised) is not None and free.any():
+            # Entries without a weight are in from the start, and change the others' gradient.
             self._solve(replace(term, lam=1e12 * size, l2=0.0), _EXACT)
-            gradient = self.point.gradient * (pieces.lam > 0)
+            gradient = self.point.gradient * ~free
         v = -gradient.view_as(self._like)
         if term.shaped.violation_rows:
             return least_factor(lambda lam: bool(term.shaped.g.violation(v / lam).max() <= 1), size)
@@ -175,43 +221,55 @@ class GLMSolver(Solver):
         squares = self.smooth.squared_norms
         return not ((squares > _FLOAT32_RANGE) | ((squares > 0) & (squares < 1 / _FLOAT32_RANGE))).any()
 
-    def _term(self, lam: float, l2: float) -> PenaltyTerm:
+    def term(self, lam: float, l2: float) -> PenaltyTerm:
         """``lam·penalty + l2·‖w‖²``, with any ridge within the penalty moved to ``l2``."""
         if (lam > 0) not in self._parts:
             g, ridge = split_ridge(self.penalty, only_constraints=not lam)
             self._parts[lam > 0] = ShapedPenalty(g, self._like), ridge
         shaped, ridge = self._parts[lam > 0]
-        return PenaltyTerm(shaped, lam or 1.0, l2 + lam * ridge)
+        return PenaltyTerm.of(shaped, lam or 1.0, l2 + lam * ridge)
 
-    def _solve(self, penalty: PenaltyTerm, settings: Settings) -> Solution:
-        smooth, deviance, free = self.smooth, self.deviance, penalty.unpenalised
-        feasible = penalty.project(self.point.w)
-        if not (feasible is self.point.w or feasible.equal(self.point.w)):
-            self.point = smooth.at(feasible, self.point.b)
-        few_free = free is None or int(free.sum()) <= _cost_model.MOST_ENTRIES
-        run: Run | Result
-        if self._has_deviance and penalty.has_gap and few_free:
-            run, gap, diverges = self._to_gap(penalty, settings)
-        else:
-            (run, diverges), gap = self._to_stationary_point(penalty, settings), None
+    def can_certify(self, penalty: PenaltyTerm) -> bool:
+        """Whether a solve under this penalty has a duality gap."""
+        few_free = penalty.unpenalised is None or int(penalty.unpenalised.sum()) <= _cost_model.MOST_ENTRIES
+        return self._has_deviance and penalty.has_gap and few_free
+
+    def solution(self, point: Point, penalty: PenaltyTerm, run: Run | Result, gap: Tensor | None) -> Solution:
+        """What the user gets for ``point``, which may be a stack."""
+        smooth, shape = point.smooth, point.w.shape
 
         def evaluate(w: Tensor, intercept: Tensor) -> Tensor:
-            return (smooth.of_model(w[0], intercept[0]).value + penalty.value(penalty.project(w[0])))[None]
+            w = self.from_own_units(w).view(shape)
+            loss = smooth.of_model(w, intercept.view_as(point.b)).value
+            return (loss + penalty.value(penalty.project(w))).view(-1)
 
-        w, intercept = self.point.w, self.point.b - smooth.matrix.mean @ self.point.w
+        intercept = (point.b - smooth.mean @ point.w).view(-1, shape[-1])
         return Solution(
             run=run,
             status=run.status,
             gap=gap,
             advice=None if gap is None else _STALLED,
-            w=w[None],
-            intercept=(intercept - intercept.mean() if smooth.loss.ignores_shift else intercept)[None],
-            objective=(self.point.value + penalty.value(w))[None],
-            unit=deviance,
-            mean=smooth.matrix.mean,
+            w=self.to_own_units(point.w).reshape(-1, *shape[-2:]),
+            intercept=intercept - intercept.mean(1, keepdim=True) if smooth.loss.ignores_shift else intercept,
+            objective=(point.value + penalty.value(point.w)).view(-1),
+            unit=self.deviance,
+            mean=self.from_own_units(smooth.mean[:, None])[:, 0],
             evaluate=evaluate,
-            warning=_SEPARATED if diverges and smooth.loss.targets not in ("numbers", "any") else None,
         )
+
+    def _solve(self, penalty: PenaltyTerm, settings: Settings) -> Solution:
+        smooth = self.smooth
+        feasible = penalty.project(self.point.w)
+        if not (feasible is self.point.w or feasible.equal(self.point.w)):
+            self.point = smooth.at(feasible, self.point.b)
+        run: Run | Result
+        if self.can_certify(penalty):
+            run, gap, diverges = self._to_gap(penalty, settings)
+        else:
+            (run, diverges), gap = self._to_stationary_point(penalty, settings), None
+        found = self.solution(self.point, penalty, run, gap)
+        separated = diverges and smooth.loss.targets not in ("numbers", "any")
+        return replace(found, warning=_SEPARATED) if separated else found
 
     def _to_gap(self, penalty: PenaltyTerm, settings: Settings) -> tuple[Run, Tensor, bool]:
         """The run, its duality gap, and whether coefficients diverge."""
@@ -246,15 +304,18 @@ class GLMSolver(Solver):
 
     def _look_ahead(self, penalty: PenaltyTerm) -> None:
         """Go on along the line through the last two solutions, if that lowers this penalty's objective."""
-        last, before, self._before = self.point, self._before, self.point
+        last, before, self.before = self.point, self.before, self.point
         if before is None or before is last:
             return
-        w = last.w.lerp(before.w, -1)
-        if not penalty.is_smooth:  # what reaches zero stays there
-            w = penalty.project(w.where(w * last.w > 0, 0))
-        ahead = self.smooth.at(w, last.b.lerp(before.b, -1))
-        if ahead.value + penalty.value(w) < last.value + penalty.value(last.w):
+        ahead = self.smooth.at(*moved(last.w, last.b, last.w - before.w, last.b - before.b, penalty))
+        if ahead.value + penalty.value(ahead.w) < last.value + penalty.value(last.w):
             self.point = ahead
+
+
+def moved(w: Tensor, b: Tensor, by_w: Tensor, by_b: Tensor, penalty: PenaltyTerm) -> tuple[Tensor, Tensor]:
+    """A guess at the next solution on a path. A coefficient that would cross zero stays there."""
+    ahead = w + by_w
+    return ahead if penalty.is_smooth else penalty.project(ahead.masked_fill_(ahead * w <= 0, 0)), b + by_b
 
 
 class _Descent(Step):
@@ -276,9 +337,11 @@ class _Descent(Step):
     def advance(self, live: np.ndarray) -> int:
         solver, penalty, calls = self._solver, self._penalty, self._newton.evaluations
         self._in_float32 &= not np.any(self.idle)  # float32 can hide what is left to gain
-        piecewise = self._automatic and penalty.shaped.pieces
-        entries = promising_entries(solver.point, penalty) if piecewise else None
-        if entries is not None and _cost_model.newton_pays(solver.smooth, len(entries), self._passes):
+        entries = None
+        if self._automatic and isinstance(penalty, PiecewiseTerm):
+            entries = promising_entries(solver.point, penalty)
+        if entries is not None and _cost_model.newton_pays(solver.smooth, entries.count, self._passes):
+            assert isinstance(penalty, PiecewiseTerm)
             solver.point = self._newton.step(solver.point, penalty, entries)
         else:
             columns, complete = self._choose_columns()
@@ -306,6 +369,8 @@ class _Descent(Step):
         if last is not None and violation.index_fill(0, last, 0).max() <= 1:
             return last, True  # and the engine keeps what it has learnt
         columns = next_working_set(point.w.any(1), violation, math.inf if last is None else len(last))
+        chosen = torch.zeros_like(violation).index_fill_(0, columns, 1)
+        columns = penalty.shaped.group_means(chosen).nonzero()[:, 0]  # a group enters whole
         return columns, len(columns) == len(point.w)
 
     def _step_on_model(self, columns: Tensor) -> bool:

@@ -16,11 +16,13 @@ from torch.nn.functional import pad
 from torchfb._support.checks import as_real_tensor, check_finite
 from torchfb._support.distributed import ProcessGroup, total
 
+CONSTANT = 1e-13  # a column whose spread is this share of its mean holds only the round-off of centring
 LEAST_SQUARE = 1e-280  # a sum of squares below this has lost terms, or its products will
 OVERFLOW = "The squares of the data overflow float64; rescale it, or remove the huge values."
 UNDERFLOW = "The squares of the targets underflow float64; rescale them."
 _CHUNK = 2**17  # entries that are cast or centred at once: in float64 they fit a 1 MB cache
 _DEVICE_CHUNK = 2**24  # the same off the CPU, where launching a kernel costs more than missing a cache
+_BLOCK = 2**18  # entries of the columns that are gathered at once, for a stack of problems
 _POWER_ITERATIONS = 100  # an eigenvalue a tenth above the rest gains a factor of 10⁴ on them
 _LONG_PRODUCT = 2e10  # multiplications, which outlast the spinning of the other library's idle threads
 _BAND = 144  # narrower bands of a symmetric product lose more in the kernel than they save by mirroring
@@ -128,14 +130,17 @@ class Matrix:
         shape: This rank's rows, and the columns.
         weight: The sum of the weights, in float64.
         mean: What is subtracted from each column, in float64.
+        stacks: Whether products also take leading dimensions, for a stack of problems.
     """
+
+    stacks = False
 
     def __init__(
         self, x: Tensor, weights: Tensor | None = None, centred: bool = False, group: ProcessGroup = None
     ) -> None:
         self._entries = _Sparse(rows=x) if is_sparse(x) else _Dense(x)
         self.sparse, self.dtype, self.device, self.group = is_sparse(x), x.dtype, x.device, group
-        self.weights, self.centred = weights, centred
+        self.weights, self._shifts = weights, centred
         self.weight = total((weights := self._row_weights()).sum(), group)
         self.mean = weights.new_zeros(self.shape[1])
         if centred:
@@ -151,47 +156,106 @@ class Matrix:
         """The number of entries that a product reads."""
         return self._entries.stored
 
+    def by_columns(self) -> Matrix:
+        """A float64 copy of dense rows that ``stacks``: centred outright, with each column contiguous."""
+        other, (rows, columns) = copy(self), self.shape
+        other._with_ones = self.mean.new_empty(columns + 1, rows)
+        other._with_ones[-1], x = 1, other._with_ones[:-1].T
+        x.copy_(self._entries.dense(slice(None))).sub_(self._shift)
+        other._entries, other.dtype, other._shifts, other.stacks = _Dense(x), x.dtype, False, True
+        return other
+
+    def reweighted(self, weights: Tensor) -> Matrix:
+        """The same A with a set of weights for each problem of a stack, as (..., rows)."""
+        other = copy(self)
+        other.weights, other.weight = weights, weights.sum(-1)
+        return other
+
     def columns(self, index: Tensor) -> Matrix:
         """A copy of the columns at the positions ``index``."""
-        other = copy(self)
+        other = self._without_entries()
         other._entries, other.mean = self._entries.columns(index), self.mean[index]
         return other
 
     def scaled(self, scales: Tensor, dtype: torch.dtype) -> Matrix:
         """A copy of A·diag(scales) in ``dtype``. Dense rows are centred outright, so no product cancels."""
-        other = copy(self)
-        other._entries, other.dtype = self._entries.scaled(self.mean, scales, dtype), dtype
-        other.mean, other.centred = self.mean * scales * self.sparse, self.centred and self.sparse
+        other = self._without_entries()
+        other._entries, other.dtype = self._entries.scaled(self._shift, scales, dtype), dtype
+        other.mean, other._shifts = self.mean * scales, self._shifts and self.sparse
         return other
 
     def times(self, w: Tensor) -> Tensor:
-        """A·w, for w of shape (columns,) or (columns, k)."""
+        """A·w, for w of shape (columns,) or (..., columns, k)."""
         product = self._entries.times(w)
-        return product.sub_(self.mean.to(w.dtype) @ w) if self.centred else product
+        return product.sub_(self.mean.to(w.dtype) @ w) if self._shifts else product
 
     def transposed_times(self, r: Tensor) -> Tensor:
         """Aᵀ·diag(weights)·r, for r of shape (rows,) or (rows, k)."""
-        if self.weights is not None:
-            r = r * _along_rows(self.weights.to(r.dtype), r)
+        r = self.weighted(r)
         product = self._entries.transposed_times(r)
-        if self.centred:
+        if self._shifts:
             product -= _along_rows(self.mean.to(r.dtype), r) * r.sum(0)
         return total(product, self.group)
+
+    def products_and_sums(self, r: Tensor) -> tuple[Tensor, Tensor]:
+        """If A ``stacks``: :meth:`transposed_times` of r (..., rows, k), and r's weighted sums, in one product."""
+        r = self.weighted(r)
+        both = self._with_ones @ r if r.ndim == 2 else (r.mT.contiguous() @ self._with_ones.T).mT
+        return both[..., :-1, :], both.select(-2, -1)
+
+    def weighted(self, r: Tensor) -> Tensor:
+        """diag(weights)·r."""
+        return r if self.weights is None else r * _along_rows(self.weights.to(r.dtype), r)
 
     def squared_norms(self, weights: Tensor | None = None) -> Tensor:
         """The diagonal of :meth:`gram`, in float64."""
         weights = self._row_weights() if weights is None else weights
-        return total(self._entries.squared_norms(self.mean, weights), self.group)
+        return total(self._entries.squared_norms(self._shift, weights), self.group)
+
+    def variances(self, weights: Tensor | None = None) -> Tensor:
+        """Each column's weighted variance, whether A is centred or not. A constant column's is exactly 0."""
+        weights = self._row_weights() if weights is None else weights
+        weight = total(weights.sum(), self.group)
+        mean = total(self._entries.transposed_times(weights), self.group) / weight
+        variances = total(self._entries.squared_norms(mean, weights), self.group) / weight
+        return variances * (variances > (CONSTANT * (mean.abs() + self.mean.abs())).square())
 
     def gram(self, dtype: torch.dtype = torch.float64, weights: Tensor | None = None) -> Tensor:
         """Aᵀ·diag(weights)·A, dense. Other ``weights`` than the rows' own leave the centre where it is."""
-        mean, weights = self.mean if self.centred else None, self.weights if weights is None else weights
+        mean, weights = self.mean if self._shifts else None, self.weights if weights is None else weights
         return total(self._entries.gram(mean, weights, dtype), self.group)
 
     def chunks(self) -> Iterator[tuple[slice, Tensor]]:
         """A few rows of A at a time, dense and in float64, each with its place."""
         for span in _spans(self.shape, self.device, least=self.shape[1]):
-            yield span, self._entries.dense(span) - self.mean
+            yield span, self._entries.dense(span) - self._shift
+
+    def gathered(self, index: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """Copies of the columns at ``index`` (..., k), as (..., k, a few rows), each with its place.
+
+        The position after the last column is a column of ones, and comes last in ``index``.
+        """
+        if not self.stacks:
+            real = index[index < self.shape[1]]
+            for span, rows in self.columns(real).chunks():
+                yield span, pad(rows, (0, len(index) - len(real)), value=1).T
+            return
+        size = _BLOCK if self.device.type == "cpu" else _DEVICE_CHUNK
+        rows, places = max(index.shape[-1], size // index.numel()), index.flatten()
+        for first in range(0, self.shape[0], rows):
+            span = slice(first, first + rows)
+            yield span, self._with_ones[:, span].index_select(0, places).view(*index.shape, -1)
+
+    @property
+    def _shift(self) -> Tensor:
+        """What the stored entries still have to lose."""
+        return self.mean * self._shifts
+
+    def _without_entries(self) -> Matrix:
+        other = copy(self)
+        other.stacks = False
+        vars(other).pop("_with_ones", None)
+        return other
 
     def _row_weights(self) -> Tensor:
         if self.weights is None:
@@ -205,6 +269,8 @@ def symmetric_product(rows: Tensor, columns: int | None = None) -> Tensor:
     NumPy's symmetric kernel is faster, most of all on AMD, but its threads and torch's hinder each other for
     a while. So it takes only long products, and none where the user holds torch to one thread.
     """
+    if rows.ndim > 2:
+        return rows.mT @ rows
     width = rows.shape[1]
     columns = width if columns is None else columns
     if columns <= 2 * _BAND or len(rows) <= _BAND:
@@ -249,7 +315,7 @@ class _Dense:
         return _Dense(x)
 
     def times(self, w: Tensor) -> Tensor:
-        return cast_times(self._x, w)
+        return (w.mT.contiguous() @ self._x.T).mT if w.ndim > 2 else cast_times(self._x, w)
 
     def transposed_times(self, r: Tensor) -> Tensor:
         if r.dtype == self._x.dtype:
@@ -308,7 +374,8 @@ class _Sparse:
         x = self._by_columns
         stored = _with_values(x, (x.values() - mean[_row_numbers(x)]).square_()) @ weights
         filled = _with_values(x, torch.ones_like(x.values(), dtype=weights.dtype)) @ weights
-        return stored + mean.square() * (weights.sum() - filled).clamp(min=0)
+        has_zeros = x.crow_indices().diff() < self.shape[0]
+        return stored + mean.square() * (weights.sum() - filled).clamp(min=0) * has_zeros
 
     def gram(self, mean: Tensor | None, weights: Tensor | None, dtype: torch.dtype) -> Tensor:
         x = self._by_rows
@@ -345,7 +412,7 @@ def _sum(parts: Iterator[Tensor]) -> Tensor:
 
 
 def _along_rows(vector: Tensor, like: Tensor) -> Tensor:
-    return vector if like.ndim == 1 else vector[:, None]
+    return vector if like.ndim == 1 else vector.unsqueeze(-1)
 
 
 @cache

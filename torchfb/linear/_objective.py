@@ -1,29 +1,47 @@
-"""The smooth term of the objective: a loss of the linear predictor, summed over weighted rows."""
+"""The smooth term of the objective: a loss of the linear predictor, summed over weighted rows.
+
+Coefficients are (columns, outputs). On a matrix that ``stacks`` they may have leading dimensions, which index
+independent problems. Whatever is derived from them then has those dimensions too.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
+from torch.nn.functional import pad
 
 from torchfb._support.checks import check_memory
 from torchfb._support.distributed import ProcessGroup, gather, total
-from torchfb.linear._matrix import LEAST_SQUARE, OVERFLOW, UNDERFLOW, Matrix, is_sparse, symmetric_product
+from torchfb.linear._driver import on_host
+from torchfb.linear._matrix import (
+    CONSTANT,
+    LEAST_SQUARE,
+    OVERFLOW,
+    UNDERFLOW,
+    Matrix,
+    is_sparse,
+    symmetric_product,
+)
 from torchfb.linear._rows import Rows
 from torchfb.losses import Loss
+from torchfb.losses._internal import row_sums
 
 _FLAT = 1e-12  # times the typical curvature: added to each row's, so that a Newton step always exists
-_CONSTANT = 1e-13  # a column whose spread is this share of its mean holds only the round-off of centring
 _SMALL = 2**22  # entries that are made float64 once, and not at every product
+_PREDICTORS_AT_ONCE = 2**17  # a loss's temporaries for more would miss the cache, and map fresh pages
 _COPIES = 12  # of the predictor and of the coefficients that a solve holds at once, in float64
 
 
 @dataclass(frozen=True)
 class TotalLoss:
-    """Σᵢ weightᵢ·ℓ(zᵢ, yᵢ) with z = A·w + b + offset. A is centred exactly when there is an intercept b."""
+    """Σᵢ weightᵢ·ℓ(zᵢ, yᵢ) with z = A·w + b + offset. A is centred where there is an intercept b."""
 
     matrix: Matrix
     y: Tensor
@@ -31,31 +49,109 @@ class TotalLoss:
     loss: Loss
     intercept: bool
 
+    scaling_order = 2  # scaling the dual point by s costs about (1 − s) to this power, times the excess loss
+
     @staticmethod
-    def of(rows: Rows, loss: Loss, intercept: bool, group: ProcessGroup) -> TotalLoss:
-        """The loss of rows whose weights are above zero."""
+    def matrix_of(rows: Rows, centred: bool, group: ProcessGroup) -> Matrix:
+        """The features of rows whose weights are above zero, in the form that is fastest for their size."""
         x = rows.features.detach()
-        matrix = Matrix(x.double() if _stored(x) <= _SMALL else x, rows.weights, intercept, group)
-        return TotalLoss(matrix, rows.targets.double(), rows.offset, loss, intercept)
+        matrix = Matrix(x.double() if _stored(x) <= _SMALL else x, rows.weights, centred, group)
+        return matrix.by_columns() if x.numel() <= _SMALL and not matrix.sparse and group is None else matrix
 
     def at(self, w: Tensor, b: Tensor, z: Tensor | None = None) -> Point:
-        """The loss at coefficients of shape (columns, outputs), whose predictor is ``z`` if that is known."""
+        """The loss at coefficients ``w`` and intercepts ``b``, whose predictor is ``z`` if that is known."""
         if z is None:
-            z = self.matrix.times(w).add_(b)
+            z = self.matrix.times(w).add_(b.unsqueeze(-2))
             z = z if self.offset is None else z.add_(self.offset)
-        values, residual = self.loss.value_and_gradient(z, self.y)
+        values, residual = self.values_and_residuals(z)
         return Point(self, w, b, z, self.sum(values), residual)
 
     def of_model(self, w: Tensor, intercept: Tensor) -> Point:
         """The loss of a model whose ``intercept`` goes with the uncentred columns."""
-        return self.at(w, intercept + self.matrix.mean @ w)
+        return self.at(w, intercept + self.mean @ w)
+
+    @property
+    def mean(self) -> Tensor:
+        """The columns' means that b stands for; zero without an intercept."""
+        return self.matrix.mean * self.intercept
 
     def sum(self, values: Tensor) -> Tensor:
-        """The weighted sum of ``values`` over the rows of all ranks."""
+        """The weighted sum of ``values`` (..., rows) over the rows of all ranks."""
         weights = self.matrix.weights
-        return total(
-            values.sum(0) if weights is None else weights.to(values.dtype) @ values, self.matrix.group
-        )
+        sums = values.sum(-1) if weights is None else vecdot(values, weights.to(values.dtype))
+        return total(sums, self.matrix.group)
+
+    def sums(self, values: Tensor) -> Tensor:
+        """The same for each column of ``values`` (..., rows, k)."""
+        return total(self.matrix.weighted(values).sum(-2), self.matrix.group)
+
+    def values_and_residuals(self, z: Tensor) -> tuple[Tensor, ...]:
+        """Each row's loss and its derivatives in z, without the row's weight."""
+        return self._by_rows(self.loss.value_and_gradient, z)
+
+    def curvatures(self, point: Point) -> tuple[Tensor, Tensor | None]:
+        """The d and v of each row's Hessian diag(d) − vvᵀ, without the row's weight."""
+
+        def both(z: Tensor, y: Tensor) -> tuple[Tensor, ...]:
+            d, v = self.loss.curvature(z, y), self.loss.coupling(z, y)
+            return (d,) if v is None else (d, v)
+
+        d, *v = self._by_rows(both, point.z)
+        return d, v[0] if v else None
+
+    def between_rows(self, point: Point, columns: Tensor) -> Tensor | None:
+        """What the Hessian in ``columns`` loses because the loss couples its rows; None if it does not."""
+        return None
+
+    def dual_value(self, point: Point, s: Any) -> Any:
+        """Σ ⟨r, z⟩ − ℓ*(r) at r = s·residual, or a lower bound. In this form no large intercept cancels."""
+
+        def terms(z: Tensor, r: Tensor, y: Tensor) -> tuple[Tensor]:
+            return (row_sums(r * z) - self.loss.conjugate(r, y),)
+
+        r = point.residual * point.z.new_tensor(s)[..., None, None]
+        return on_host(self.sum(*self._by_rows(terms, point.z, r)))[0]
+
+    def _by_rows(self, function: Callable[..., tuple[Tensor, ...]], *stacks: Tensor) -> tuple[Tensor, ...]:
+        """``function`` of the ``stacks`` and y, which it sees as matrices of (some rows, outputs)."""
+        z, parts = stacks[0], (*stacks, self.y)
+        if z.ndim > 2:
+            parts = (*(stack.flatten(0, -2) for stack in stacks), self._repeated_y(z.shape[:-2].numel()))
+        count, size = len(parts[0]), max(1, _PREDICTORS_AT_ONCE // z.shape[-1])
+        if count <= 4 * size or not z.is_cpu:
+            results = function(*parts)
+        else:
+            for first in range(0, count, size):
+                found = function(*(part[first : first + size] for part in parts))
+                results = results if first else tuple(f.new_empty(count, *f.shape[1:]) for f in found)
+                for result, each in zip(results, found, strict=True):
+                    result[first : first + size] = each
+        return results if z.ndim == 2 else tuple(result.unflatten(0, z.shape[:-1]) for result in results)
+
+    def _repeated_y(self, times: int) -> Tensor:
+        if len(vars(self).get("_repeated", ())) != times * len(self.y):
+            vars(self)["_repeated"] = self.y.repeat(times, 1)
+        return vars(self)["_repeated"]
+
+    def standardized(self) -> tuple[TotalLoss, Tensor]:
+        """The loss of the columns over their standard deviations, and those; 1 for a constant column."""
+        self.squared_norms  # noqa: B018  # refuses columns whose squares overflow
+        variances = self.matrix.variances()
+        deviations = variances.where(variances > LEAST_SQUARE, 1).sqrt()
+        matrix = self.matrix.scaled(1 / deviations, torch.float64)
+        return self.on(matrix.by_columns() if self.matrix.stacks else matrix), deviations
+
+    def in_folds(self, weights: Tensor) -> tuple[TotalLoss, Tensor]:
+        """A stack of losses with these row weights (folds, rows), and the columns' variances in each."""
+        stack, variances = self._reweighted(weights), torch.stack([self.matrix.variances(w) for w in weights])
+        squares = variances * weights.sum(1, keepdim=True)
+        if not self.intercept and self.loss.targets != "survival":
+            squares = torch.stack([self.matrix.squared_norms(w) for w in weights])
+        vars(stack).update(squared_norms=squares, typical_curvature=self.typical_curvature)
+        return stack, variances
+
+    def _reweighted(self, weights: Tensor) -> TotalLoss:
+        return replace(self, matrix=self.matrix.reweighted(weights))
 
     def on(self, matrix: Matrix) -> TotalLoss:
         """The same loss of other columns, in their dtype."""
@@ -66,13 +162,17 @@ class TotalLoss:
     def origin(self) -> Point:
         """Zero coefficients, with the loss's guess at the intercepts."""
         w, b = self.y.new_zeros(self.matrix.shape[1], self.y.shape[1]), self.y.new_zeros(self.y.shape[1])
-        offset = torch.zeros_like(self.y) if self.offset is None else self.offset
-        guess = self.loss.start(self.sum(self.y) / self.matrix.weight) if self.intercept else b
-        b = guess - self.sum(offset) / self.matrix.weight if self.intercept else b
+        offset = b.expand_as(self.y) if self.offset is None else self.offset
+        guess = self.loss.start(self.sums(self.y) / self.matrix.weight) if self.intercept else b
+        b = guess - self.sums(offset) / self.matrix.weight if self.intercept else b
         point = self.at(w, b, offset + b)
         if not point.value.isfinite():
             raise ValueError("The loss is not finite at zero coefficients; check the targets and the offset.")
-        if self.loss.is_squared_error and point.value < LEAST_SQUARE and self.sum(point.residual.abs()).any():
+        if (
+            self.loss.is_squared_error
+            and point.value < LEAST_SQUARE
+            and self.sums(point.residual.abs()).any()
+        ):
             raise ValueError(UNDERFLOW)
         if self.offset is None or not self.intercept:
             return point
@@ -82,21 +182,27 @@ class TotalLoss:
         return min(point, self.at(w, b, offset + b), key=lambda start: float(start.value))
 
     @property
-    def has_conjugate(self) -> bool:
-        """Whether the loss defines one."""
+    def has_dual(self) -> bool:
+        """Whether :meth:`dual_value` and :attr:`floor` are known."""
         return type(self.loss).conjugate is not Loss.conjugate
 
     @cached_property
-    def floor(self) -> float:
-        """The least loss that any predictor has; 0 for a loss without a conjugate."""
-        if not self.has_conjugate:
-            return 0.0
-        return -float(self.sum(self.loss.conjugate(torch.zeros_like(self.y), self.y)))
+    def floor(self) -> Any:
+        """The least loss that any predictor has; 0 if that is not known."""
+        return on_host(self.sum(self.least_values))[0]
+
+    @property
+    def least_values(self) -> Tensor:
+        """The same for each row."""
+        zeros = self.y.new_zeros(()).expand_as(self.y)
+        if not self.has_dual:
+            return zeros[:, 0]
+        return -self._by_rows(lambda r, y: (self.loss.conjugate(r, y),), zeros)[0]
 
     @cached_property
     def typical_curvature(self) -> float:
         """That of the parabola with the origin's gradients and excess loss. Huber's own may be 0."""
-        squares = float(self.sum(self.origin.residual.square()).sum())
+        squares = float(self.sum(torch.linalg.vector_norm(self.origin.residual, dim=1).square_()))
         excess = float(self.origin.value) - self.floor
         return squares / (2 * excess) if 0 < squares < math.inf and excess > 0 else 1.0
 
@@ -106,20 +212,26 @@ class TotalLoss:
         squares = self.matrix.squared_norms()
         if not squares.sum().isfinite():
             raise ValueError(OVERFLOW)
-        round_off = self.matrix.weight * (_CONSTANT * self.matrix.mean).square()
+        round_off = self.matrix.weight * (CONSTANT * self.matrix.mean).square()
         return squares * (squares > round_off.clamp(min=LEAST_SQUARE))
+
+    @cached_property
+    def varies(self) -> Tensor:
+        """The columns that are not constant, with a last dimension of 1."""
+        return self.squared_norms.unsqueeze(-1) > 0
 
     @cached_property
     def underflows(self) -> Tensor:
         """The columns whose squares are 0 only because they are tiny, if they are not zero."""
-        return (self.squared_norms == 0) & (self.matrix.mean.square() < LEAST_SQUARE)
+        return ~self.varies & (self.matrix.mean.square() < LEAST_SQUARE).unsqueeze(-1)
 
     @cached_property
     def has_constant_targets(self) -> bool:
         """Whether the intercepts alone fit every row, but for round-off."""
-        spread = self.sum((self.y - self.sum(self.y) / self.matrix.weight).square()).sum()
-        level = bool(spread <= _CONSTANT**2 * self.sum(self.y.square()).sum())
-        return level and self.intercept and self.offset is None
+        if not self.intercept or self.offset is not None or self.matrix.weight.ndim:
+            return False
+        spread = self.sums((self.y - self.sums(self.y) / self.matrix.weight).square_()).sum()
+        return bool(spread <= CONSTANT**2 * self.sums(self.y.square()).sum())
 
     @cached_property
     def size(self) -> tuple[int, int]:
@@ -147,54 +259,86 @@ class Point:
     value: Tensor
     residual: Tensor
 
-    @cached_property
+    @property
     def gradient(self) -> Tensor:
         """The gradient in w."""
-        return self.smooth.matrix.transposed_times(self.residual)
+        return self._gradients[0]
 
     @cached_property
     def intercept_gradient(self) -> Tensor:
         """The gradient in b; 0 if that is not fitted."""
-        return self.smooth.sum(self.residual) if self.smooth.intercept else torch.zeros_like(self.b)
+        if not self.smooth.intercept:
+            return torch.zeros_like(self.b)
+        return self._gradients[1] if self.smooth.matrix.stacks else self.smooth.sums(self.residual)
+
+    @cached_property
+    def _gradients(self) -> tuple[Tensor, ...]:
+        matrix = self.smooth.matrix
+        return (
+            matrix.products_and_sums(self.residual)
+            if matrix.stacks
+            else (matrix.transposed_times(self.residual),)
+        )
 
     def curvatures(self, damping: float = 0.0) -> tuple[Tensor, Tensor | None]:
         """The d and v of each row's weighted Hessian diag(d) − vvᵀ, with ``damping`` typical ones added."""
         smooth, weights = self.smooth, self.smooth.matrix.weights
-        d = smooth.loss.curvature(self.z, smooth.y) + (damping + _FLAT) * smooth.typical_curvature
-        v = smooth.loss.coupling(self.z, smooth.y)
+        d, v = smooth.curvatures(self)
+        d = d + (damping + _FLAT) * smooth.typical_curvature
         if weights is None:
             return d, v
-        return d * weights[:, None], None if v is None else v * weights[:, None].sqrt()
+        return d.mul_(weights.unsqueeze(-1)), None if v is None else v * weights.unsqueeze(-1).sqrt()
 
     def diagonal(self) -> Tensor:
         """The diagonal of each row's weighted Hessian."""
         d, v = self.curvatures()
-        return (d if v is None else d.addcmul(v, v, value=-1)).abs()
+        return (d if v is None else d.addcmul_(v, v, value=-1)).abs_()
 
-    def hessian(self, part: Matrix | None, outputs: Tensor, damping: float = 0.0) -> Tensor:
-        """The Hessian in one entry of w for each of ``part``'s columns, and then in any intercepts."""
-        smooth, (d, v) = self.smooth, self.curvatures(damping)
-        group, count = smooth.matrix.group, len(self.b) * smooth.intercept
-        if part is None:
-            return total(d.sum(0).diag() - (0 if v is None else v.T @ v), group)[:count, :count]
-        if len(self.b) == 1 and v is None:
-            hessian = d.new_empty(len(outputs) + count, len(outputs) + count)
-            hessian[: len(outputs), : len(outputs)] = part.gram(weights=d[:, 0])
-            if count:
-                bend = d[:, 0] if part.weights is None else d[:, 0] / part.weights
-                hessian[-1] = hessian[:, -1] = torch.cat(
-                    [part.transposed_times(bend), total(d.sum(0), group)]
-                )
-            return hessian
+    def hessian(self, entries: Tensor, damping: float = 0.0, part: Matrix | None = None) -> Tensor:
+        """The Hessian in these places of the flattened w, and then in any intercepts.
 
-        outputs = torch.cat([outputs, torch.arange(count, device=d.device)])
-        hessian = d.new_zeros(len(outputs), len(outputs))
-        for span, rows in part.chunks():
-            rows = torch.cat([rows, rows.new_ones(len(rows), count)], 1)
-            hessian += symmetric_product(rows * d[span].sqrt()[:, outputs]) * (outputs[:, None] == outputs)
+        ``part`` is a copy of the entries' columns, if one has been made.
+        """
+        smooth, (d, v), width = self.smooth, self.curvatures(damping), self.b.shape[-1]
+        group, count, (_, past) = smooth.matrix.group, width * smooth.intercept, smooth.matrix.shape
+        if not entries.shape[-1]:
+            hessian = d.sum(-2).diag_embed()
+            return total(hessian if v is None else hessian - symmetric_product(v), group)[..., :count, :count]
+        columns = entries if width == 1 else entries // width
+        if part is not None and width == 1 and v is None:
+            hessian = _bordered_gram(part, d[:, 0], smooth.intercept)
+        else:
+            hessian = self._gathered_hessian(pad(columns, (0, count), value=past), entries, d, v)
+        coupling = smooth.between_rows(self, columns)
+        return hessian if coupling is None else hessian - coupling
+
+    def _gathered_hessian(self, columns: Tensor, entries: Tensor, d: Tensor, v: Tensor | None) -> Tensor:
+        matrix, width, roots = self.smooth.matrix, d.shape[-1], d.sqrt_().mT
+        if width == 1 and v is None:
+            products = (
+                symmetric_product(x.mul_(roots[..., span]).mT) for span, x in matrix.gathered(columns)
+            )
+            return total(sum(products, next(products)), matrix.group)
+        own = torch.arange(columns.shape[-1] - entries.shape[-1], device=d.device)
+        outputs = torch.cat([entries % width, own.expand(*entries.shape[:-1], -1)], -1).unsqueeze(-1)
+        hessian, same = d.new_zeros(*columns.shape, columns.shape[-1]), outputs == outputs.mT
+        for span, x in matrix.gathered(columns):
+            places = outputs.expand_as(x)
+            hessian.addcmul_(symmetric_product((x * roots[..., span].gather(-2, places)).mT), same)
             if v is not None:
-                hessian -= symmetric_product(rows * v[span][:, outputs])
-        return total(hessian, group)
+                hessian -= symmetric_product((x * v.mT[..., span].gather(-2, places)).mT)
+        return total(hessian, matrix.group)
+
+
+def _bordered_gram(part: Matrix, weights: Tensor, intercept: bool) -> Tensor:
+    """The weighted Gram matrix of ``part`` and any column of ones. Sparse columns stay sparse."""
+    hessian = pad(part.gram(weights=weights), (0, int(intercept)) * 2)
+    if intercept:
+        own = weights if part.weights is None else weights / part.weights
+        hessian[-1] = hessian[:, -1] = torch.cat(
+            [part.transposed_times(own), total(weights.sum()[None], part.group)]
+        )
+    return hessian
 
 
 def check_size(x: Tensor, outputs: int, loss: Loss, fits: int = 1) -> None:

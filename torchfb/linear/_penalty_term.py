@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchfb.methods._internal import inner, read
+from torchfb.linear._driver import on_host
+from torchfb.methods._internal import inner
 from torchfb.prox import Penalty, Zero
-from torchfb.prox._internal import ShapedPenalty, Sum
+from torchfb.prox._internal import Pieces, ShapedPenalty, Sum
 
 _VAST = 1e100  # stands for an infinite violation, but keeps the order of the gradient's entries
 _AT_BOUND = 1e-6  # of a bound: a float32 step cannot land on it more exactly
+_ENTRIES = (-2, -1)  # the dimensions of one problem's coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,9 +27,19 @@ class PenaltyTerm:
     """``lam·g(w) + l2·‖w‖²``, with lam above 0."""
 
     shaped: ShapedPenalty
-    lam: float
-    l2: float
-    _last: list[Tensor] = field(default_factory=list, init=False)
+    lam: Any
+    l2: Any
+    _last: dict[str, tuple[Tensor, Tensor]] = field(default_factory=dict, init=False)
+
+    @staticmethod
+    def of(shaped: ShapedPenalty, lam: Any, l2: Any) -> PenaltyTerm:
+        """The term in the most specific form that ``shaped`` allows."""
+        return (PiecewiseTerm if shaped.pieces else PenaltyTerm)(shaped, lam, l2)
+
+    @property
+    def has_ridge(self) -> bool:
+        """Whether l2 is above 0."""
+        return isinstance(self.l2, Tensor) or self.l2 > 0
 
     @property
     def is_smooth(self) -> bool:
@@ -35,12 +50,14 @@ class PenaltyTerm:
     def has_gap(self) -> bool:
         """Whether the conjugate is known. With a ridge, a prox gives it."""
         shaped = self.shaped
-        return bool(shaped.violation_rows or shaped.minimum is not None or (shaped.g.convex and self.l2))
+        return bool(
+            shaped.violation_rows or shaped.minimum is not None or (shaped.g.convex and self.has_ridge)
+        )
 
     @property
     def unpenalised(self) -> Tensor | None:
         """The entries that can grow without a cost or a bound, if there are any."""
-        return None if self.l2 else self.shaped.unpenalised
+        return None if self.has_ridge else self.shaped.unpenalised
 
     @cached_property
     def with_ridge(self) -> Penalty:
@@ -48,7 +65,7 @@ class PenaltyTerm:
         return Sum([self.shaped.g], self.l2 / self.lam) if self.l2 else self.shaped.g
 
     @cached_property
-    def floor(self) -> float:
+    def floor(self) -> Any:
         """A value that the penalty never falls below."""
         if self.shaped.minimum is not None or self.shaped.violation_rows:
             return self.lam * (self.shaped.minimum or 0.0)
@@ -56,16 +73,11 @@ class PenaltyTerm:
 
     def on(self, columns: Tensor) -> PenaltyTerm:
         """The penalty of these rows of w, while the others are zero."""
-        return replace(self, shaped=self.shaped.on(columns))
+        return PenaltyTerm.of(self.shaped.on(columns), self.lam, self.l2)
 
     def value(self, w: Tensor) -> Tensor:
         """The penalty of a ``w`` that meets the constraints. The latest value is cached."""
-        if not self._last or self._last[0] is not w:
-            pieces, g, terms = self.shaped.pieces, self.shaped.g, [self.l2 * inner(w, w)] if self.l2 else []
-            if not self.is_smooth:
-                terms.append(self.lam * ((pieces.lam * w.abs()).sum() if pieces else g(self.shaped.seen(w))))
-            self._last[:] = w, sum(terms[1:], terms[0]) if terms else w.new_zeros(())
-        return self._last[1]
+        return self._cached(self._value, w)
 
     def project(self, w: Tensor) -> Tensor:
         """The nearest point that meets the constraints; ``w`` itself if there are none."""
@@ -74,11 +86,10 @@ class PenaltyTerm:
 
     def violation(self, gradient: Tensor) -> Tensor:
         """For each entry or row of w, a number that is above 1 where zero is not optimal."""
-        v = self.shaped.seen(gradient) / -self.lam
-        violation = self.shaped.g.violation(v)
+        violation = self._cached(self._violation, gradient)
         if self.shaped.has_bounds or self.shaped.unpenalised is not None:
-            violation = violation.where(violation < math.inf, _VAST * v.abs())
-        return violation.reshape(len(v), -1)
+            return violation.where(violation < math.inf, _VAST * gradient.abs())
+        return violation
 
     def free(self, w: Tensor, gradient: Tensor) -> Tensor | None:
         """The unpenalised entries that no bound holds, so that their gradient should be zero."""
@@ -92,30 +103,99 @@ class PenaltyTerm:
         assert pieces is not None
         return ((w - near <= pieces.lower) & (slope >= 0)) | ((w + near >= pieces.upper) & (slope <= 0))
 
-    def dual_terms(self, w: Tensor, gradient: Tensor, excess: float) -> tuple[float, float, float]:
+    def dual_terms(self, w: Tensor, gradient: Tensor, excess: Any, order: int) -> tuple[Any, Any, Any]:
         """With h for the whole penalty: h(w), a factor s ≤ 1, and at least h*(−s·gradient) + s⟨gradient, w⟩.
 
         s either makes zero optimal or only makes h* finite, whichever gives the smaller gap for a loss that
-        is ``excess`` above its floor.
+        is ``excess`` above its floor, and loses (1 − s) to the power ``order`` of that.
         """
-        shaped, numbers = self.shaped, {"value": self.value(w), "slope": inner(gradient, w)}
-        v = shaped.seen(gradient) / -self.lam
-        if self.is_smooth and self.l2:
-            numbers["conjugate"] = inner(v, v) * (self.lam / (4 * self.l2))
-        elif self.l2:
-            numbers["conjugate"] = self.with_ridge.conjugate(v)
-        elif shaped.minimum is not None:
-            numbers["dual_norm"] = shaped.g.dual_norm(v).clamp(min=1)
-            numbers["conjugate"] = shaped.g.conjugate(v / numbers["dual_norm"])
-        if shaped.violation_rows and not (self.is_smooth and self.l2):
-            numbers["violation"] = shaped.g.violation(v).max()
-        known = dict(zip(numbers, read(*numbers.values()), strict=True))
+        numbers = {"value": self.value(w), "slope": (gradient * w).sum(_ENTRIES), **self._conjugate(gradient)}
+        if self.shaped.violation_rows and not (self.is_smooth and self.has_ridge):
+            numbers["violation"] = self._cached(self._violation, gradient).amax(_ENTRIES)
+        known = dict(zip(numbers, on_host(*numbers.values()), strict=True))
 
-        options = [(0.0, -self.floor)]
-        if (violation := known.get("violation", math.nan)) >= 0:
-            s = 1 / max(1.0, violation)
-            options.append((s, s * known["slope"] + max(0.0, -self.floor)))
-        if math.isfinite(conjugate := known.get("conjugate", math.nan)):
-            s = 1 / known.get("dual_norm", 1.0)
-            options.append((s, s * known["slope"] + self.lam * conjugate))
-        return known["value"], *min(options, key=lambda option: option[1] + (1 - option[0]) ** 2 * excess)
+        options = []
+        if "violation" in known:
+            options.append((1 / np.maximum(1.0, known["violation"]), np.maximum(0.0, -self.floor)))
+        if "conjugate" in known:
+            conjugate = np.where(np.isfinite(known["conjugate"]), known["conjugate"], math.inf)
+            options.append((1 / known.get("dual_norm", 1.0), conjugate))
+        s, term = 0.0, -self.floor
+        for other_s, conjugate in options:
+            other_term = other_s * known["slope"] + conjugate
+            better = other_term + (1 - other_s) ** order * excess < term + (1 - s) ** order * excess
+            s, term = np.where(better, other_s, s), np.where(better, other_term, term)
+        return known["value"], s, term
+
+    def _value(self, w: Tensor) -> Tensor:
+        value = self.lam * self.shaped.g(self.shaped.seen(w))
+        return value + self.l2 * inner(w, w) if self.l2 else value
+
+    def _violation(self, gradient: Tensor) -> Tensor:
+        violation = self.shaped.g.violation(self.shaped.seen(gradient) / -self.lam)
+        return violation.reshape(self.shaped.violation_rows, -1)
+
+    def _conjugate(self, gradient: Tensor) -> dict[str, Tensor]:
+        """h* at −gradient over its dual norm, and that norm if it can exceed 1; nothing for a norm."""
+        g, v = self.shaped.g, self.shaped.seen(gradient) / -self.lam
+        if self.l2:
+            return {"conjugate": self.lam * self.with_ridge.conjugate(v)}
+        if self.shaped.minimum is None:
+            return {}
+        dual_norm = g.dual_norm(v).clamp(min=1)
+        return {"dual_norm": dual_norm, "conjugate": self.lam * g.conjugate(v / dual_norm)}
+
+    def _cached(self, method: Callable[[Tensor], Tensor], argument: Tensor) -> Tensor:
+        last = self._last.get(method.__name__)
+        if last is None or last[0] is not argument:
+            last = self._last[method.__name__] = argument, method(argument)
+        return last[1]
+
+
+class PiecewiseTerm(PenaltyTerm):
+    """An L1 norm within bounds, and a ridge.
+
+    For a stack of problems, lam and l2 are tensors that broadcast to the stack's coefficients.
+    """
+
+    @cached_property
+    def pieces(self) -> Pieces:
+        """The bounds, and the L1 weights times lam."""
+        own = self.shaped.pieces
+        assert own is not None
+        return own if self.is_smooth else Pieces(own.lam * self.lam, own.lower, own.upper)
+
+    @cached_property
+    def floor(self) -> Any:
+        if not self.shaped.has_bounds:
+            return 0.0
+        nearest = self.pieces.lower.clamp(min=0).minimum(self.pieces.upper)
+        return on_host((self.pieces.lam * nearest.abs()).sum(_ENTRIES))[0]
+
+    def _value(self, w: Tensor) -> Tensor:
+        if self.is_smooth:
+            return (self.l2 * w.square()).sum(_ENTRIES)
+        costs = self.pieces.lam * w.abs()
+        return (costs.addcmul_(self.l2 * w, w) if self.has_ridge else costs).sum(_ENTRIES)
+
+    def _violation(self, gradient: Tensor) -> Tensor:
+        pieces, size = self.pieces, gradient.abs()
+        if self.shaped.has_bounds:
+            size *= torch.where(gradient < 0, pieces.upper, pieces.lower) != 0
+        violation = size / pieces.lam
+        return violation.masked_fill_(size == 0, 0) if self.shaped.has_zero_weights else violation
+
+    def _conjugate(self, gradient: Tensor) -> dict[str, Tensor]:
+        pieces = self.pieces
+        if self.has_ridge:  # the supremum is at a prox
+            left = gradient if self.is_smooth else gradient - gradient.clamp(-pieces.lam, pieces.lam)
+            x = left / (-2 * self.l2)
+            if not self.shaped.has_bounds:
+                return {"conjugate": (left * x).sum(_ENTRIES) / -2}
+            x = x.clamp(pieces.lower, pieces.upper)
+            return {"conjugate": -(gradient * x).sum(_ENTRIES) - self._value(x)}
+        if not self.shaped.has_bounds:
+            return {}
+        dual_norm = pieces.dual_norms(-gradient).amax(_ENTRIES, keepdim=True).clamp(min=1)
+        conjugate = pieces.conjugates(-gradient / dual_norm).sum(_ENTRIES)
+        return {"dual_norm": dual_norm.view_as(conjugate), "conjugate": conjugate}

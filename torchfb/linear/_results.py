@@ -92,27 +92,6 @@ class GLMResult(Result):
     cv: CrossValidation | None = field(default=None, repr=False)
 
 
-@dataclass(frozen=True)
-class GLMPath:
-    """Solutions for a sequence of strengths. The first dimension of each tensor follows ``lams``.
-
-    Attributes:
-        lams: The factors on the penalty.
-        x: The coefficients.
-        intercept: The intercepts; zero when none was fitted.
-        gaps: The relative duality gaps; None where the solutions are only stationary.
-        converged: Whether every solution meets the tolerance.
-        iterations: Iterations taken by all solutions together.
-    """
-
-    lams: Tensor
-    x: Tensor
-    intercept: Tensor
-    gaps: Tensor | None
-    converged: bool
-    iterations: int
-
-
 @dataclass(frozen=True, kw_only=True)
 class SVMResult(Result):
     """The outcome of fitting a linear SVM. ``x`` is the weight matrix.

@@ -279,5 +279,10 @@ class _Search:
         if not self._one_standard_error or len(weights) < 2:
             return best
         by_fold = losses[:, best, np.arange(len(best))] / weights[:, None]
-        variance = weights @ (by_fold - means.min(0)) ** 2 / weights.sum()
-        return (means <= means.min(0) + np.sqrt(variance / (len(weights) - 1))).argmax(0)
+        return (means <= means.min(0) + standard_error(by_fold, weights)).argmax(0)
+
+
+def standard_error(scores: Any, weights: Any) -> Any:
+    """That of the weighted mean of ``scores``, which has a row for each fold. Arrays or tensors."""
+    deviations = scores - weights @ scores / weights.sum()
+    return (weights @ deviations**2 / weights.sum() / (len(weights) - 1)) ** 0.5

@@ -1,17 +1,18 @@
-"""The built-in losses."""
+"""The losses of numbers, labels and classes, and the names of all the built-in losses."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, xlogy
+from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, huber_loss
 
 from torchfb._support.checks import check_range
-from torchfb.losses._loss import Loss
+from torchfb.losses._cox import Cox
+from torchfb.losses._log_link import Gamma, NegativeBinomial, Poisson, Tweedie
+from torchfb.losses._loss import LEAST_MEAN, Loss, row_sums, x_log_x
 
-_LEAST_MEAN = 1e-20  # for an outcome that never occurs: its intercept is finite, and its loss is round-off
 _SUM_TOLERANCE = 1e-2  # probabilities that were rounded to bfloat16 add up to 1 within this
 
 
@@ -24,7 +25,7 @@ class Squared(Loss):
     is_squared_error = True
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
-        return (z - y).square().sum(1)
+        return row_sums((z - y).square())
 
     def gradient(self, z: Tensor, y: Tensor) -> Tensor:
         return 2 * (z - y)
@@ -33,7 +34,7 @@ class Squared(Loss):
         return torch.full_like(z, 2)
 
     def conjugate(self, r: Tensor, y: Tensor) -> Tensor:
-        return (r * (y + r / 4)).sum(1)
+        return row_sums(r * (y + r / 4))
 
     def deviance(self, z: Tensor, y: Tensor) -> Tensor:
         return self.value(z, y)
@@ -57,7 +58,7 @@ class Huber(Loss):
         object.__setattr__(self, "delta", check_range("delta", self.delta))
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
-        return huber_loss(z, y, reduction="none", delta=self.delta).sum(1)
+        return row_sums(huber_loss(z, y, reduction="none", delta=self.delta))
 
     def gradient(self, z: Tensor, y: Tensor) -> Tensor:
         return (z - y).clamp(-self.delta, self.delta)
@@ -66,7 +67,7 @@ class Huber(Loss):
         return ((z - y).abs() <= self.delta).to(z.dtype)
 
     def conjugate(self, r: Tensor, y: Tensor) -> Tensor:
-        return (r * (y + r / 2)).sum(1)
+        return row_sums(r * (y + r / 2))
 
     def start(self, mean: Tensor) -> Tensor:
         return mean
@@ -80,7 +81,7 @@ class Logistic(Loss):
     max_curvature = 0.25
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
-        return binary_cross_entropy_with_logits(z, y, reduction="none").sum(1)
+        return row_sums(binary_cross_entropy_with_logits(z, y, reduction="none"))
 
     def gradient(self, z: Tensor, y: Tensor) -> Tensor:
         return z.sigmoid() - y
@@ -91,13 +92,13 @@ class Logistic(Loss):
 
     def conjugate(self, r: Tensor, y: Tensor) -> Tensor:
         p = (y + r).clamp(0, 1)
-        return (xlogy(p, p) + xlogy(1 - p, 1 - p)).sum(1)
+        return row_sums(x_log_x(p) + x_log_x(1 - p))
 
     def mean(self, z: Tensor) -> Tensor:
         return z.sigmoid()
 
     def start(self, mean: Tensor) -> Tensor:
-        return (mean.clamp(min=_LEAST_MEAN) / (1 - mean).clamp(min=_LEAST_MEAN)).log()
+        return (mean.clamp(min=LEAST_MEAN) / (1 - mean).clamp(min=LEAST_MEAN)).log()
 
     def check(self, y: Tensor) -> None:
         if ((y < 0) | (y > 1)).any():
@@ -132,14 +133,13 @@ class Softmax(Loss):
         return z.softmax(1)
 
     def conjugate(self, r: Tensor, y: Tensor) -> Tensor:
-        p = (y + r).clamp(min=0)
-        return xlogy(p, p).sum(1)
+        return row_sums(x_log_x((y + r).clamp(min=0)))
 
     def mean(self, z: Tensor) -> Tensor:
         return z.softmax(-1)
 
     def start(self, mean: Tensor) -> Tensor:
-        return mean.clamp(min=_LEAST_MEAN).log()
+        return mean.clamp(min=LEAST_MEAN).log()
 
     def check(self, y: Tensor) -> None:
         if (y < 0).any() or ((y.sum(1) - 1).abs() > _SUM_TOLERANCE).any():
@@ -149,40 +149,8 @@ class Softmax(Loss):
             )
 
 
-@dataclass(frozen=True)
-class Poisson(Loss):
-    """``eᶻ − yz``, for counts or rates. Give the log of each row's exposure as the offset."""
-
-    targets = "counts"
-
-    def value(self, z: Tensor, y: Tensor) -> Tensor:
-        return z.exp().addcmul(y, z, value=-1).sum(1)
-
-    def gradient(self, z: Tensor, y: Tensor) -> Tensor:
-        return z.exp() - y
-
-    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
-        return z.exp()
-
-    def conjugate(self, r: Tensor, y: Tensor) -> Tensor:
-        rate = (y + r).clamp(min=0)
-        return (xlogy(rate, rate) - rate).sum(1)
-
-    def mean(self, z: Tensor) -> Tensor:
-        return z.exp()
-
-    def start(self, mean: Tensor) -> Tensor:
-        return mean.clamp(min=_LEAST_MEAN).log()
-
-    def check(self, y: Tensor) -> None:
-        if (y < 0).any():
-            raise ValueError(
-                f"The Poisson loss takes counts or rates, but y holds {y.min():g}; use another loss for "
-                "targets that can be negative."
-            )
-
-
-_BY_NAME = {loss.name: loss for loss in (Squared(), Logistic(), Softmax(), Poisson(), Huber())}
+_KINDS = (Squared, Logistic, Softmax, Poisson, Huber, Gamma, Tweedie, NegativeBinomial, Cox)
+_BY_NAME = {kind().name: kind() for kind in _KINDS}
 NAMES = tuple(_BY_NAME)
 """The names that ``loss=`` takes."""
 

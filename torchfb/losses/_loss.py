@@ -5,13 +5,16 @@ from __future__ import annotations
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torchfb._support.checks import as_real_tensor
 from torchfb._support.subclasses import reset_outdated
+
+LEAST_MEAN = 1e-20  # for an outcome that never occurs: its intercept is finite, and its loss is round-off
 
 
 class Loss(ABC):
@@ -24,15 +27,16 @@ class Loss(ABC):
     ``targets``.
 
     Attributes:
-        targets: What y holds. ``"numbers"``; ``"counts"``; ``"labels"``, a yes or no for each output;
-            ``"classes"``, one class for each row, as an index or as probabilities; or ``"any"``: numbers,
-            where a head reads integers as classes.
+        targets: What y holds. ``"numbers"``; ``"counts"``, or other amounts whose log z predicts;
+            ``"labels"``, a yes or no for each output; ``"classes"``, one class for each row, as an index or
+            as probabilities; ``"survival"``, for :class:`Cox`; or ``"any"``: numbers, where a head reads
+            integers as classes.
         max_curvature: A bound on ℓ's second derivative, which methods with a fixed step need; or None.
         is_squared_error: Whether ℓ is ``(z − y)²``, for which a head keeps statistics and not the rows.
         ignores_shift: Whether adding one number to all the outputs of a row leaves ℓ as it is.
     """
 
-    targets: Literal["numbers", "counts", "labels", "classes", "any"] = "numbers"
+    targets: Literal["numbers", "counts", "labels", "classes", "survival", "any"] = "numbers"
     max_curvature: float | None = None
     is_squared_error: bool = False
     ignores_shift: bool = False
@@ -98,6 +102,10 @@ class Loss(ABC):
     def check(self, y: Tensor) -> None:  # noqa: B027
         """Raise a ``ValueError`` for targets that the loss cannot take."""
 
+    def read(self, y: Any, device: torch.device | None = None) -> Tensor:
+        """The targets, as the user gives them, in one tensor."""
+        return as_real_tensor("y", y, device)
+
     def outputs(self, y: Tensor) -> int:
         """The number of outputs that the targets ``y``, as the user gives them, call for."""
         if y.ndim == 2 or self.targets != "classes":
@@ -119,6 +127,16 @@ class Loss(ABC):
     def name(self) -> str:
         """The class's name in snake case, as ``loss=`` spells it."""
         return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(self).__name__).lower()
+
+
+def row_sums(x: Tensor) -> Tensor:
+    """``x.sum(1)``, which for a single column takes longer than the loss itself."""
+    return x.squeeze(1) if x.shape[1] == 1 else x.sum(1)
+
+
+def x_log_x(x: Tensor) -> Tensor:
+    """x·log x, which is 0 at 0. torch's ``xlogy`` takes several times as long."""
+    return x * x.clamp(min=torch.finfo(x.dtype).tiny).log_()
 
 
 def _derivative(function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from torchfb._support.precision import full_precision
 from torchfb.optim._groups import trainable
 from torchfb.optim._shards import local
 from torchfb.prox import L1, Constraint, GroupL2, Penalty
+from torchfb.prox._internal import group_means
 
 ADAPTIVE = (optim.Adam, optim.AdamW, optim.NAdam, optim.RMSprop, optim.Adagrad)
 
@@ -115,11 +116,13 @@ def _moving(group: dict[str, Any]) -> list[Tensor]:
 
 
 def _shared_scales(penalty: Penalty, scales: Sequence[Tensor]) -> list[Tensor]:
-    """The root mean square of the scales: of each slice for the group lasso, and otherwise of them all."""
+    """The root mean square of the scales: of each group for the group lasso, and otherwise of them all."""
     if type(penalty) is not GroupL2:
         norm = torch.stack([scale.norm() for scale in scales]).norm()
         return [norm / sum(scale.numel() for scale in scales) ** 0.5] * len(scales)
     slices = [scale.movedim(penalty.dim, 0).unsqueeze(1).flatten(1) for scale in scales]
     norms = torch.stack([x.norm(dim=1) for x in slices]).norm(dim=0)
     roots = norms / sum(x.shape[1] for x in slices) ** 0.5
+    if penalty.groups is not None:
+        roots = group_means(penalty, roots.square()).sqrt()
     return [roots.view(-1, *[1] * (scale.ndim - 1)).movedim(0, penalty.dim) for scale in scales]

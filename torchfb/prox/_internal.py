@@ -1,7 +1,14 @@
 """What torchfb's other packages may use of this one, beside its public names."""
 
 from torchfb.prox._numerics import least_factor, round_off, wide
-from torchfb.prox._parts import Rescaled, split_ridge
+from torchfb.prox._parts import (
+    Rescaled,
+    bounds_of,
+    group_means,
+    split_ridge,
+    with_repeated_rows,
+    with_scaled_bounds,
+)
 from torchfb.prox._penalty import Jacobian
 from torchfb.prox._pieces import Pieces
 from torchfb.prox._shaped import ShapedPenalty
@@ -13,9 +20,13 @@ __all__ = [
     "Rescaled",
     "ShapedPenalty",
     "Sum",
+    "bounds_of",
+    "group_means",
     "least_factor",
     "round_off",
     "split_ridge",
     "terms_of",
     "wide",
+    "with_repeated_rows",
+    "with_scaled_bounds",
 ]

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from copy import copy
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchfb._support.checks import check_finite, check_range
+from torchfb._support.checks import check_finite, check_range, label_codes
 from torchfb.prox._numerics import length, ratio, wide
 from torchfb.prox._parameters import check_dim, check_integer, check_weights, like
 from torchfb.prox._penalty import Jacobian, Penalty
@@ -37,69 +39,149 @@ class L2Norm(Penalty):
 
 
 class GroupL2(Penalty):
-    """``lam·Σᵢ‖x.select(dim, i)‖``, the group lasso, which sets whole slices to zero.
+    """``Σ lam·‖group‖``, the group lasso, which sets whole groups to zero. A group is a slice, or several.
 
     Args:
-        lam: The strength.
-        dim: The dimension that indexes the groups. For a ``Linear`` weight, 0 removes outputs and 1 inputs.
-        joint: Whether slice i of all the tensors of a parameter group makes one group, such as a channel's
+        lam: The strength: a number, or one for each group, in the sorted order of any labels. Groups of
+            unlike sizes are usually given strengths in proportion to the roots of their sizes.
+        dim: The dimension that indexes the slices. For a ``Linear`` weight, 0 removes outputs and 1 inputs.
+        joint: Whether slice i of all the tensors of a parameter group belongs together, such as a channel's
             filter, bias, and BatchNorm scale and shift.
+        groups: A number or string for each slice. Slices with the same label make one group, such as the
+            dummies of a factor. By default each slice is a group.
     """
 
-    def __init__(self, lam: float, dim: int = 0, joint: bool = False) -> None:
-        self.lam = check_range("lam", lam, ends="[)")
+    groups: tuple[Any, ...] | None = None
+    _codes: Tensor  # each slice's group, as a number from 0
+
+    def __init__(
+        self, lam: float | Tensor | Sequence[float], dim: int = 0, joint: bool = False, groups: Any = None
+    ) -> None:
+        self.lam = check_weights("lam", lam)
         self.dim = check_integer("dim", dim)
         self.joint = bool(joint)
+        if isinstance(self.lam, Tensor):
+            check_finite("lam", self.lam)
+            if self.lam.ndim != 1:
+                raise ValueError(
+                    f"lam has shape {tuple(self.lam.shape)}; give a number, or one for each group."
+                )
+        if groups is not None:
+            labels, self._codes = label_codes("groups", groups)
+            self.groups = tuple(labels[code] for code in self._codes.tolist())
+            if isinstance(self.lam, Tensor) and len(self.lam) != len(labels):
+                raise ValueError(
+                    f"lam has {len(self.lam)} strengths; give one for each of {len(labels)} groups."
+                )
 
     def value(self, x: Tensor) -> Tensor:
-        """``lam`` times the sum of the slices' norms."""
-        return self.lam * self._norms(x).sum()
+        """The sum of the groups' norms, each times its strength."""
+        return self._value(self._norms(x))
 
     def prox(self, x: Tensor, step: float) -> Tensor:
-        """Shorten each slice by ``step·lam``, stopping at zero."""
-        return x * _shortening(self._norms(x), step * self.lam)
+        """Shorten each group by ``step·lam``, stopping at zero."""
+        norms = self._norms(x)
+        return x * _shortening(norms, step * self._strengths(norms))
 
     def prox_jacobian(self, x: Tensor, step: float) -> Jacobian:
-        """For each slice that survives, 1 along it and the prox's own factor across it."""
+        """For each group that survives, 1 along it and the prox's own factor across it."""
         norms = self._norms(x)
-        factor = _shortening(norms, step * self.lam)
+        factor = _shortening(norms, step * self._strengths(norms))
         unit = (x / norms).where(factor > 0, 0)
-        radial = (1 - factor) * unit
-        others = [dim - x.ndim for dim in range(x.ndim) if dim != self.dim % x.ndim]
-        return lambda v: (factor * v).addcmul_(radial, (unit * v).sum(others, True) if others else unit * v)
+        radial, own = (1 - factor) * unit, self.dim % x.ndim - x.ndim
+        others = [dim for dim in range(-x.ndim, 0) if dim != own]
+
+        def jacobian(v: Tensor) -> Tensor:
+            along = (unit * v).sum(others, True) if others else unit * v
+            return (factor * v).addcmul_(radial, self._group_sums(along, own))
+
+        return jacobian
 
     def dual_norm(self, v: Tensor) -> Tensor:
-        """The largest norm of a slice, over ``lam``."""
+        """The largest norm of a group, over its strength."""
         return self.violation(v).max()
 
     def violation(self, v: Tensor) -> Tensor:
-        """Each slice's norm over ``lam``."""
-        return self._norms(v) / self.lam if self.lam else ratio(self._norms(v), 0.0)
+        """For each slice, its group's norm over its strength."""
+        norms = self._norms(v)
+        return ratio(norms, self._strengths(norms))
 
     def group_value(self, tensors: Sequence[Tensor]) -> Tensor:
         """The value of a group of tensors, whose slices are pooled if ``joint``."""
         if not self.joint:
             return super().group_value(tensors)
-        return self.lam * self._pooled([self._norms(x) for x in tensors]).sum()
+        return self._value(self._pooled([self._norms(x) for x in tensors]))
 
     def group_prox(self, tensors: Sequence[Tensor], step: float) -> list[Tensor]:
         """The prox of a group of tensors, whose slices are pooled if ``joint``."""
         if not self.joint:
             return super().group_prox(tensors, step)
         norms = [self._norms(x) for x in tensors]
-        factor = _shortening(self._pooled(norms), step * self.lam)
+        pooled = self._pooled(norms)
+        factor = _shortening(pooled, step * self._strengths(pooled))
         return [x * factor.to(x.dtype).view_as(norm) for x, norm in zip(tensors, norms, strict=True)]
 
     def _pieces(self, x: Tensor) -> Pieces | None:
-        return Pieces.like(x, self.lam) if x.shape[self.dim] == x.numel() else None  # groups of one
+        singles = self.groups is None or len(set(self.groups)) == len(self.groups)
+        return (
+            Pieces.like(x, self._strengths(self._norms(x)))
+            if singles and x.shape[self.dim] == x.numel()
+            else None
+        )
 
     def _on_rows(self, rows: Tensor, x: Tensor) -> Penalty | None:
-        return self if self.dim % x.ndim == 0 else None
+        if self.dim % x.ndim:
+            return None
+        part = copy(self)
+        if self.groups is not None:
+            kept, part._codes = self._codes[rows.cpu()].unique(return_inverse=True)
+            part.groups = tuple(self.groups[row] for row in rows.tolist())
+        if isinstance(self.lam, Tensor):
+            part.lam = self.lam[(rows if self.groups is None else kept).to(self.lam.device)]
+        return part
+
+    def _group_means(self, values: Tensor) -> Tensor:
+        if self.groups is None:
+            return values
+        return self._group_sums(values, 0) / self._group_sums(torch.ones_like(values), 0)
+
+    def _value(self, norms: Tensor) -> Tensor:
+        costs = (self._strengths(norms) * norms).flatten()
+        return (costs if self.groups is None else costs / self._group_sums(torch.ones_like(costs), 0)).sum()
 
     def _norms(self, x: Tensor) -> Tensor:
+        """For each slice, the norm of its group, in a shape that broadcasts to ``x``."""
         dim = check_dim(self, self.dim, x)
+        given = self.lam if self.groups is None else self.groups
+        if not isinstance(given, float) and len(given) != x.shape[dim]:
+            raise ValueError(
+                f"GroupL2 has {len(given)} {'strengths' if self.groups is None else 'labels'}, but x has "
+                f"{x.shape[dim]} slices along dimension {dim}; give one for each."
+            )
         others = [other for other in range(x.ndim) if other != dim]
-        return vector_norm(x, dim=others, keepdim=True) if others else x.abs()
+        norms = vector_norm(x, dim=others, keepdim=True) if others else x.abs()
+        if self.groups is None:
+            return norms
+        squares = self._group_sums(norms.to(torch.promote_types(norms.dtype, torch.float32)).square(), dim)
+        is_zero = squares == 0  # where the root's derivative would be infinite
+        return squares.masked_fill(is_zero, 1).sqrt().masked_fill(is_zero, 0).to(norms.dtype)
+
+    def _strengths(self, norms: Tensor) -> Any:
+        """The one strength, or that of each slice."""
+        if not isinstance(self.lam, Tensor):
+            return self.lam
+        lam = like(self.lam, norms)
+        return (lam if self.groups is None else lam[self._codes_for(norms)]).view_as(norms)
+
+    def _group_sums(self, values: Tensor, dim: int) -> Tensor:
+        """``values`` with each slice along ``dim`` replaced by the sum over its group."""
+        if self.groups is None:
+            return values
+        codes = self._codes_for(values)
+        return torch.zeros_like(values).index_add(dim, codes, values).index_select(dim, codes)
+
+    def _codes_for(self, x: Tensor) -> Tensor:
+        return like(self._codes, x.new_empty(0, dtype=torch.long))
 
     def _pooled(self, norms: Sequence[Tensor]) -> Tensor:
         counts = [norm.numel() for norm in norms]

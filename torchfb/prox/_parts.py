@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchfb.prox._constraints import Box
 from torchfb.prox._elementwise import SquaredL2, Zero
 from torchfb.prox._penalty import Constraint, Jacobian, Penalty
 from torchfb.prox._sum import NORMS, terms_of
@@ -29,6 +30,39 @@ def split_ridge(penalty: Penalty, only_constraints: bool = False) -> tuple[Penal
         elif weight is None and type(term).project is not Penalty.project:
             kept.append(_Domain(term))
     return reduce(operator.add, kept) if kept else Zero(), l2
+
+
+def group_means(penalty: Penalty, values: Tensor) -> Tensor:
+    """``values``, which has an entry for each slice, averaged over the slices that share a label."""
+    return penalty._group_means(values)
+
+
+def with_repeated_rows(penalty: Penalty, rows: Tensor, x: Tensor) -> Penalty:
+    """The penalty for ``x[rows]``: each term that is written for the rows of ``x`` follows them."""
+
+    def repeated(term: Penalty) -> Penalty:
+        try:
+            term(x)
+        except (ValueError, RuntimeError):  # it is written for x[rows] already
+            return term
+        return term._on_rows(rows, x) or term
+
+    return reduce(operator.add, map(repeated, terms_of(penalty)), Zero())
+
+
+def bounds_of(penalty: Penalty) -> Penalty:
+    """The terms that are boxes."""
+    return reduce(operator.add, (term for term in terms_of(penalty) if type(term) is Box), Zero())
+
+
+def with_scaled_bounds(penalty: Penalty, factors: Tensor) -> Penalty:
+    """The penalty with the bounds of any box multiplied by ``factors``, which are shaped like x."""
+
+    def scaled(term: Penalty) -> Penalty:
+        pieces = term._pieces(factors) if type(term) is Box else None
+        return term if pieces is None else Box(pieces.lower * factors, pieces.upper * factors)
+
+    return reduce(operator.add, map(scaled, terms_of(penalty)), Zero())
 
 
 class Rescaled(Penalty):

@@ -41,7 +41,15 @@ class Penalty(ABC):
         """Shortcuts for one prox do not pass to a subclass that has another."""
         super().__init_subclass__(**options)
         public = ("prox_jacobian", "dual_norm", "conjugate", "violation")
-        private = ("_is_uniform", "_overwrite_with_prox", "_is_norm", "_pieces", "_on_rows", "_unblocked")
+        private = (
+            "_is_uniform",
+            "_overwrite_with_prox",
+            "_is_norm",
+            "_pieces",
+            "_on_rows",
+            "_unblocked",
+            "_group_means",
+        )
         definition = {"value", "prox", "project", "group_value", "group_prox"}
         reset_outdated(cls, Penalty, definition, public + private)
 
@@ -139,8 +147,12 @@ class Penalty(ABC):
         return None
 
     def _on_rows(self, rows: Tensor, x: Tensor) -> Penalty | None:
-        """The terms for ``x[rows]``, if g is a sum over the rows of ``x`` and takes a step for each row."""
+        """The terms for ``x[rows]``, if g is a sum over rows or groups of rows, and takes a step for each."""
         return None
+
+    def _group_means(self, values: Tensor) -> Tensor:
+        """``values``, which has an entry for each slice, averaged over the slices that g couples by label."""
+        return values
 
     def _unblocked(self, v: Tensor) -> Tensor:
         """What is left of ``v`` once a subgradient at zero has cancelled as much of it as it can."""
@@ -169,4 +181,6 @@ class Constraint(Penalty):
 def _brief(value: object) -> str:
     if isinstance(value, Tensor):
         return f"<tensor of shape {tuple(value.shape)}>"
+    if isinstance(value, tuple) and len(value) > 8:
+        return f"<{len(value)} labels>"
     return getattr(value, "__name__", None) or repr(value)

@@ -36,13 +36,19 @@ class Pieces:
         return Pieces(self.lam + other.lam, self.lower.maximum(other.lower), self.upper.minimum(other.upper))
 
     def dual_norm(self, v: Tensor) -> Tensor:
-        """Only the directions in which x is unbounded limit the conjugate's domain."""
-        unbounded = torch.where(v > 0, self.upper, self.lower).isinf()
-        return ratio(v.abs() * unbounded, self.lam).max()
+        """The greatest of :meth:`dual_norms`."""
+        return self.dual_norms(v).max()
 
     def conjugate(self, v: Tensor) -> Tensor:
-        """The supremum is at the point nearest to zero, or at a bound where |v| exceeds lam."""
+        """The sum of :meth:`conjugates`, or infinity outside their domain."""
+        return self.conjugates(v).sum().where(self.dual_norm(v) <= 1 + round_off(v), math.inf)
+
+    def dual_norms(self, v: Tensor) -> Tensor:
+        """For each entry. Only the directions in which x is unbounded limit the conjugate's domain."""
+        return ratio(v.abs() * torch.where(v > 0, self.upper, self.lower).isinf(), self.lam)
+
+    def conjugates(self, v: Tensor) -> Tensor:
+        """For each entry. The supremum is at the point nearest to zero, or at a bound where |v| > lam."""
         nearest = torch.zeros_like(v).clamp(self.lower, self.upper)
         room = (torch.where(v > 0, self.upper, self.lower) - nearest).abs().nan_to_num(posinf=0.0)
-        terms = v * nearest - self.lam * nearest.abs() + (v.abs() - self.lam).clamp(min=0) * room
-        return terms.sum().where(self.dual_norm(v) <= 1 + round_off(v), math.inf)
+        return v * nearest - self.lam * nearest.abs() + (v.abs() - self.lam).clamp(min=0) * room

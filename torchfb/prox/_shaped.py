@@ -16,6 +16,7 @@ from torchfb.prox._sum import Sum
 
 # A wider bound counts as none: the gap would include that width times the gradient's round-off.
 _UNBOUNDED = 1e9
+_SLIGHT = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class ShapedPenalty:
 
     def seen(self, w: Tensor) -> Tensor:
         """``w`` in the shape in which g sees it."""
-        return w if self.like.ndim == 2 else w[:, 0]
+        return w if self.like.ndim == 2 else w[..., 0]
 
     def on(self, columns: Tensor) -> ShapedPenalty:
         """The penalty of these rows of w, while the others are zero."""
@@ -49,6 +50,10 @@ class ShapedPenalty:
         """Whether g's prox takes a step for each row of w."""
         return self.g.separable or self.is_sum_over_rows
 
+    def group_means(self, values: Tensor) -> Tensor:
+        """``values``, with an entry for each row of w, averaged over the rows that must share a step."""
+        return self.g._group_means(values)
+
     @cached_property
     def pieces(self) -> Pieces | None:
         """g as an L1 norm within bounds, if it is one."""
@@ -62,10 +67,19 @@ class ShapedPenalty:
         return pieces is not None and bool((pieces.lower.isfinite() | pieces.upper.isfinite()).any())
 
     @cached_property
+    def has_zero_weights(self) -> bool:
+        """Whether it is piecewise linear, with some entry that costs nothing."""
+        return self.pieces is not None and not self.pieces.lam.all()
+
+    @cached_property
     def unpenalised(self) -> Tensor | None:
         """The entries that can grow without a cost or a bound, if there are any."""
         if (pieces := self.pieces) is not None:
             mask = (pieces.lam == 0) & (pieces.upper - pieces.lower > _UNBOUNDED)
+            return mask if mask.any() else None
+        if self.is_sum_over_rows:  # however slight a gradient is, nothing holds these entries against it
+            up, down = (self.g.violation(sign * _SLIGHT * self._probe).isinf() for sign in (1, -1))
+            mask = (up & down).expand_as(self.like).reshape(len(self.like), -1)
             return mask if mask.any() else None
         is_ball = isinstance(self.g, Constraint) and self.minimum is not None
         if is_ball and self.g.project(far := _UNBOUNDED * self._probe).equal(far):

@@ -75,7 +75,11 @@ class Sum(Penalty):
         """That of the last norm, for what the other terms leave of ``v``."""
         norms = [term for term in self.chain if not isinstance(term, Constraint)]
         last = (norms or self.chain)[-1]
-        return last.violation(self._left_for(last, v))
+        violation = last.violation(self._left_for(last, v))
+        if len(norms) > 1 and type(norms[0]) is L1 and isinstance(vars(last).get("lam"), Tensor):
+            # A group with no strength of its own has only the L1 norm's.
+            return violation.where(violation.isfinite(), norms[0].violation(self._left_for(norms[0], v)))
+        return violation
 
     def dual_norm(self, v: Tensor) -> Tensor:
         """0 with a squared norm or a ball. For a sum of norms, it is found by bisection."""
@@ -133,6 +137,9 @@ class Sum(Penalty):
     def _on_rows(self, rows: Tensor, x: Tensor) -> Penalty | None:
         chain = [part for term in self.chain if (part := term._on_rows(rows, x))]
         return type(self)(chain, self.l2) if len(chain) == len(self.chain) else None
+
+    def _group_means(self, values: Tensor) -> Tensor:
+        return reduce(lambda means, term: term._group_means(means), self.chain, values)
 
     def _left_for(self, last: Penalty, v: Tensor) -> Tensor:
         """``v`` less what the subgradients at zero of all terms but ``last`` can cancel."""
@@ -233,7 +240,7 @@ def _merge(one: Any, other: Any) -> Penalty | None:
 
 
 def _settings(term: Penalty) -> dict[str, Any]:
-    return {name: setting for name, setting in vars(term).items() if name != "lam"}
+    return {name: setting for name, setting in vars(term).items() if name != "lam" and name[0] != "_"}
 
 
 def _combine(operation: Callable[[Tensor, Tensor], Tensor], *values: float | Tensor) -> float | Tensor:

@@ -85,7 +85,7 @@ class ScaledProblem:
         shaped, dtype, units = self.penalty.shaped, working.dtype, working.units[:, None]
         columns, outputs = _curvatures(working, start, use_curvature)
         by_outputs = outputs / outputs.mean() if shaped.g.separable else 1
-        curvatures = columns / units.square() * by_outputs + 2 * penalty.l2
+        curvatures = shaped.group_means(columns / units.square() * by_outputs + 2 * penalty.l2)
         by_rows = shaped.takes_row_steps
         scales = (curvatures if by_rows else curvatures.mean().expand_as(curvatures)).rsqrt()
         w_scales, b_scales = scales.expand(-1, len(outputs)), outputs.rsqrt()[None] * start.smooth.intercept
@@ -145,7 +145,7 @@ class ScaledProblem:
         def times(x: Tensor) -> Tensor:
             x = x * self._on_copy
             z = smooth.matrix.times(x[:-1]) + x[-1]
-            return torch.cat([smooth.matrix.transposed_times(z), smooth.sum(z)[None]]) * self._on_copy
+            return torch.cat([smooth.matrix.transposed_times(z), smooth.sums(z)[None]]) * self._on_copy
 
         ridge = 0.0 if self._ridge is None else float(self._ridge.max())
         return (smooth.loss.max_curvature or 0.0) * largest_eigenvalue(times, self._on_copy) + ridge or 1.0

@@ -35,8 +35,7 @@ class NewtonModel:
             hessian = 2 * smooth.matrix.columns(columns).gram()
         else:
             size, each = len(columns) * outputs, torch.arange(outputs, device=columns.device)
-            part = smooth.matrix.columns(columns.repeat_interleave(outputs))
-            whole = point.hessian(part, each.repeat(len(columns)), damping)
+            whole = point.hessian((columns[:, None] * outputs + each).flatten(), damping)
             hessian = whole[:size, :size]
             if smooth.intercept:
                 self._inverse = torch.linalg.pinv(whole[size:, size:], rtol=1e-10, hermitian=True)
@@ -44,6 +43,7 @@ class NewtonModel:
                 hessian = hessian - whole[:size, size:] @ self._coupling
         # As for the LASSO, halfway between raw columns and those of unit length.
         rows = hessian.diagonal().view(len(columns), -1).mean(1, keepdim=True)
+        rows = penalty.on(columns).shaped.group_means(rows)
         by_rows = penalty.shaped.takes_row_steps
         self.scales = rows.pow(-0.25).where(rows > 0, 1.0) if by_rows else torch.ones_like(rows)
         self.by_rows, both = by_rows, self.scales.repeat_interleave(len(hessian) // len(columns))
@@ -93,7 +93,8 @@ class _Splitting(Step):
         self._gradient, self._least = gradient * scales, np.inf
         self._before: Tensor | None = None
         # At the optimum for a stronger penalty, this is a subgradient of the present one.
-        dual = -penalty.dual_terms(w, gradient, self._loss - start.smooth.floor)[1] * self._gradient
+        s = penalty.dual_terms(w, gradient, self._loss - start.smooth.floor, start.smooth.scaling_order)[1]
+        dual = -float(s) * self._gradient
         size_dual, size, mean = read(vector_norm(dual), vector_norm(self._z), model.values.mean())
         self._rho = size_dual / size if size_dual and size else _FIRST_RHO * mean or 1.0
         self._y = self._z + dual / self._rho

@@ -1,16 +1,22 @@
-"""Proximal Newton steps for an L1 norm within bounds, which is linear while no entry changes its sign."""
+"""Proximal Newton steps for an L1 norm within bounds, which is linear while no entry changes its sign.
+
+Everything here also takes a stack of problems, each with its own entries and its own length of step.
+"""
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import one_hot
 
+from torchfb.linear._driver import on_host
 from torchfb.linear._objective import Point
-from torchfb.linear._penalty_term import PenaltyTerm
+from torchfb.linear._penalty_term import PenaltyTerm, PiecewiseTerm
 from torchfb.linear._steps._systems import solve_definite
-from torchfb.methods._internal import read
 
 # More newcomers than this would mostly be dropped again, at the cost of further factorisations.
 _LEAST_NEWCOMERS, _ROWS_PER_NEWCOMER = 10, 64
@@ -21,20 +27,58 @@ _FIRST_DAMPING = 1e-4
 _SEARCH = (1.0, 0.5, 0.25, 0.1, 0.0)  # shares of a move to try, each at least as far as the first bound
 
 
-def promising_entries(point: Point, penalty: PenaltyTerm) -> Tensor:
-    """The places in the flattened w of the entries in use, and of at most as many that violate most."""
-    w, varies = point.w, point.smooth.squared_norms[:, None] > 0
+class Entries(NamedTuple):
+    """Places in each problem's flattened w. A problem with fewer than others is padded.
+
+    Attributes:
+        places: Shape (..., count), with no place twice in a problem.
+        padding: Which of them must not move; None if all may.
+    """
+
+    places: Tensor
+    padding: Tensor | None = None
+
+    @staticmethod
+    def none(w: Tensor) -> Entries:
+        """No entries, for a step in the intercepts alone."""
+        return Entries(w.new_empty(*w.shape[:-2], 0, dtype=torch.long))
+
+    @staticmethod
+    def of(mask: Tensor) -> Entries:
+        """Those at which ``mask``, which is shaped like w, is true."""
+        mask = mask.flatten(-2)
+        if mask.ndim == 1:
+            return Entries(mask.nonzero()[:, 0])
+        chosen, places = mask.double().topk(int(mask.sum(-1).max()), sorted=False)
+        return Entries(places, chosen == 0)
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        """The most that a problem has."""
+        return self.places.shape[-1]
+
+
+def promising_entries(point: Point, penalty: PiecewiseTerm) -> Entries:
+    """The entries in use, and at most as many again that violate optimality most."""
+    w, varies = point.w, point.smooth.varies
     if penalty.is_smooth:
-        return varies.expand_as(w).reshape(-1).nonzero()[:, 0]
-    used = w != 0
-    violation = (penalty.violation(point.gradient) * varies).masked_fill_(used, 0).view(-1)
-    if penalty.shaped.has_bounds and (pieces := penalty.shaped.pieces):
-        slope = point.gradient.add(w, alpha=2 * penalty.l2).addcmul_(pieces.lam, w.sign(), value=penalty.lam)
-        used &= ~penalty.held(w, slope)
-    places = used.view(-1).nonzero()[:, 0]
-    newcomers = max(len(places), _LEAST_NEWCOMERS, min(point.smooth.size[0] // _ROWS_PER_NEWCOMER, 100))
-    worst, more = violation.topk(min(len(violation), newcomers), sorted=False)
-    return torch.cat([places, more[worst > 1]])
+        return Entries.of(varies.expand_as(w))
+    used = nonzero = w.bool()
+    scores = penalty.violation(point.gradient) * varies
+    if penalty.shaped.has_bounds:
+        slope = point.gradient.addcmul(penalty.pieces.lam, w.sign()) + 2 * penalty.l2 * w
+        used = nonzero & ~penalty.held(w, slope)
+        scores.masked_fill_(nonzero, 0)
+    counts = used.sum((-2, -1))
+    least = max(_LEAST_NEWCOMERS, min(point.smooth.size[0] // _ROWS_PER_NEWCOMER, 100))
+    most, scores = int(counts.max()), scores.masked_fill_(used, torch.inf).flatten(-2)
+    best, places = scores.topk(min(scores.shape[-1], most + max(most, least)))
+    if places.ndim == 1:
+        return Entries(places[: int((best > 1).sum())])
+    ranks = torch.arange(best.shape[-1], device=w.device)
+    wanted = (best > 1) & (ranks < (counts + counts.clamp(min=least)).unsqueeze(-1))
+    count = int(wanted.sum(-1).max())
+    return Entries(places[..., :count], ~wanted[..., :count])
 
 
 class ProximalNewton:
@@ -47,90 +91,123 @@ class ProximalNewton:
         evaluations: Calls of the loss so far.
     """
 
-    def __init__(self) -> None:
-        self.damping, self.objective, self.promised, self.evaluations = 0.0, 0.0, 0.0, 0
+    objective: Any = 0.0
+    promised: Any = 0.0
 
-    def step(self, point: Point, penalty: PenaltyTerm, entries: Tensor) -> Point:
-        """A better point that differs in the intercepts and at these places of the flattened w."""
-        smooth, count, width = point.smooth, len(entries), len(point.b)
-        part, outputs = smooth.matrix.columns(entries // width) if count else None, entries % width
-        hessian = point.hessian(part, outputs, self.damping)
-        x, slope = point.w.take(entries), point.gradient.take(entries) if count else point.b[:0]
-        if penalty.l2:
-            slope = slope.add(x, alpha=2 * penalty.l2)
-            hessian.diagonal()[:count] += 2 * penalty.l2
-        box = None
-        if not penalty.is_smooth and (pieces := penalty.shaped.pieces):
-            lam = pieces.lam.take(entries)
-            signs = x.where(x != 0, -slope).sign() * (lam > 0)
-            slope = slope.addcmul(lam, signs, value=penalty.lam)
-            # Each entry stays on its side of zero, and the intercepts are free.
-            ends, sides = x.new_tensor([[-torch.inf], [torch.inf]]), pad(signs, (0, len(hessian) - count))
-            box = ends.where(sides != -ends.sign(), 0)
+    def __init__(self) -> None:
+        self.damping, self.evaluations = 0.0, 0
+
+    def step(self, point: Point, penalty: PiecewiseTerm, entries: Entries) -> Point:
+        """A better point that differs in the intercepts and in these entries."""
+        smooth, w, (places, padding), count = point.smooth, point.w, entries, entries.count
+        width = w.shape[-1]
+
+        def chosen(values: Tensor) -> Tensor:
+            if w.ndim == 2:
+                return values.take(places)
+            return values.expand_as(w).flatten(-2).gather(-1, places)
+
+        # Of a large matrix, only the columns that move are read.
+        part = smooth.matrix.columns(places // width) if count and not smooth.matrix.stacks else None
+        hessian = point.hessian(places, self.damping, part)
+        x = chosen(w)
+        slope, box = chosen(point.gradient) if count else x, None
+        if penalty.has_ridge:
+            ridge = 2 * (chosen(penalty.l2) if isinstance(penalty.l2, Tensor) else penalty.l2)
+            slope = slope + ridge * x
+            hessian.diagonal(0, -2, -1)[..., :count] += ridge
+        if not penalty.is_smooth:  # each entry stays on its side of zero
+            lam = chosen(penalty.pieces.lam)
+            signs = x.where(x.bool(), -slope).sign_().mul_(lam.bool())
+            slope = slope.addcmul(lam, signs)
+            box = torch.stack([signs - 1, signs + 1]).mul_(torch.inf).nan_to_num_(0, torch.inf, -torch.inf)
             if penalty.shaped.has_bounds:
-                box[:, :count].clamp_(pieces.lower.take(entries), pieces.upper.take(entries))
+                box.clamp_(chosen(penalty.pieces.lower), chosen(penalty.pieces.upper))
+        if padding is not None:
+            box = x.where(padding, _unbounded(x) if box is None else box)
         if smooth.intercept:
-            x, slope = torch.cat([x, point.b]), torch.cat([slope, point.intercept_gradient])
+            x, slope = torch.cat([x, point.b], -1), torch.cat([slope, point.intercept_gradient], -1)
+            box = None if box is None else torch.cat([box, _unbounded(point.b)], -1)
         goal = _minimise_in_box(hessian, slope, x, box)
 
-        move, b = goal - x, goal[count:] if smooth.intercept else point.b
-        w = point.w.flatten().index_copy(0, entries, goal[:count]).view_as(point.w) if count else point.w
-        z = None if count > len(w) else point.z + (b - point.b)
-        if part is not None and z is not None:  # only the columns that move need be read
+        move, b, z = goal - x, goal[..., count:] if smooth.intercept else point.b, None
+        w = w.flatten(-2).scatter(-1, places, goal[..., :count]).view(w.shape) if count else w
+        if not count or (part is not None and count <= len(w)):
+            z = point.z + (b - point.b).unsqueeze(-2)
+        if part is not None and z is not None:
             moves = move[:count, None]
-            z += part.times(moves if width == 1 else moves * one_hot(outputs, width))
-        full = smooth.at(w, b, z)
-        return self.search(point, full, penalty, -slope.dot(move))
+            z += part.times(moves if width == 1 else moves * one_hot(places % width, width))
+        return self.search(point, smooth.at(w, b, z), penalty, -vecdot(slope, move))
 
+    @np.errstate(all="ignore")
     def search(self, point: Point, full: Point, penalty: PenaltyTerm, promised: Tensor) -> Point:
-        """Backtrack from ``full`` until the objective falls enough."""
-        self.objective, self.promised = read(point.value + penalty.value(point.w), promised)
-        trial, t, slack = full, 1.0, _ROUND_OFF * abs(self.objective)
+        """Backtrack from ``full`` until the objective falls enough. A problem for which none does stays."""
+        ends = point.value + penalty.value(point.w), full.value + penalty.value(full.w)
+        self.objective, reached, self.promised = on_host(*ends, promised)
+        trial, t, slack = full, np.ones_like(reached), _ROUND_OFF * abs(self.objective)
         for _ in range(_MOST_TRIALS):
             self.evaluations += 1
-            enough = self.objective - _SUFFICIENT_DECREASE * t * self.promised + slack
-            if float(trial.value + penalty.value(trial.w)) <= enough:
-                raised = min(1.0, max(self.damping / t, _FIRST_DAMPING))
-                self.damping = self.damping / 10 if t == 1 else raised
+            fell = reached <= self.objective - _SUFFICIENT_DECREASE * t * self.promised + slack
+            if fell.all():
+                raised = min(1.0, max(self.damping / float(t.min()), _FIRST_DAMPING))
+                self.damping = self.damping / 10 if trial is full else raised
                 return trial
-            t *= _SHRINK
-            trial = point.smooth.at(point.w.lerp(full.w, t), point.b.lerp(full.b, t), point.z.lerp(full.z, t))
+            t = np.where(fell, t, t * _SHRINK)
+            share = point.b.new_tensor(t)[..., None, None]
+            w, b = point.w.lerp(full.w, share), point.b.lerp(full.b, share[..., 0])
+            trial = point.smooth.at(w, b, point.z.lerp(full.z, share))
+            (reached,) = on_host(trial.value + penalty.value(w))
         return point
 
 
+def _unbounded(like: Tensor) -> Tensor:
+    """The box that holds any tensor like ``like``."""
+    box = like.new_full((2, *like.shape), torch.inf)
+    box[0].neg_()
+    return box
+
+
 def _minimise_in_box(hessian: Tensor, slope: Tensor, start: Tensor, box: Tensor | None) -> Tensor:
-    """Lower ⟨slope, u⟩ + ½⟨u, hessian·u⟩, with u = x − start, while x stays between the two rows of ``box``.
+    """Lower ⟨slope, u⟩ + ½⟨u, hessian·u⟩, with u = x − start, while x stays between ``box[0]`` and ``box[1]``.
 
     Each round heads for the minimiser over the entries still in play, and fixes those that reach a bound.
     The model never rises, and the last round ends at the minimiser over those that remain.
     """
     if box is None:
         return start - solve_definite(hessian, slope)[0]
-    result, places = start.clone(), torch.arange(len(start), device=start.device)
-    entries = torch.cat([start[None], slope[None], box])  # stacked, so that one index_select drops an entry
-    for _ in range(len(start)):  # a round fixes at least one entry, unless the model is not finite
-        x, slope, lower, upper = entries.unbind()
+    size = start.shape[-1]
+    hessian, slope, x = hessian.reshape(-1, size, size), slope.reshape(-1, size), start.reshape(-1, size)
+    lower, upper = box.reshape(2, -1, size).unbind()
+    result, live, fixed = torch.empty_like(x), torch.arange(len(x), device=x.device), lower == upper
+    for turn in range(size + 1):  # a round fixes at least one entry, unless the model is not finite
+        if turn or fixed.any():  # a row of the identity and no slope hold an entry where it is
+            hessian.masked_fill_(fixed.unsqueeze(1) | fixed.unsqueeze(2), 0).diagonal(0, 1, 2).add_(fixed)
+            slope = slope.masked_fill(fixed, 0)
         goal = x - solve_definite(hessian, slope)[0]
         clamped = goal.clamp(lower, upper)
+        result.index_copy_(0, live, clamped)
         if goal.equal(clamped):
-            return result.index_copy_(0, places, goal)
+            break
         fixed = goal != clamped
+        if len(live) > 1:
+            rest, parts = (
+                fixed.any(1).nonzero()[:, 0],
+                (live, hessian, slope, x, lower, upper, goal, clamped, fixed),
+            )
+            live, hessian, slope, x, lower, upper, goal, clamped, fixed = (
+                p.index_select(0, rest) for p in parts
+            )
         if not x.where(fixed, clamped).equal(clamped):  # those that head outwards from a bound need no move
-            direction, to_bound = goal - x, clamped - x
+            direction, to_bound = (goal - x).unsqueeze(1), (clamped - x).unsqueeze(1)
             # The share of the move at which each entry meets its bound.
-            reach = (to_bound / direction).where(fixed, torch.inf)
-            shares = x.new_tensor(_SEARCH).clamp(min=reach.min())[:, None]
+            reach = (to_bound / direction).masked_fill_(~fixed.unsqueeze(1), torch.inf)
+            shares = x.new_tensor(_SEARCH).unsqueeze(1).clamp(min=reach.amin(2, keepdim=True))
             clipped = reach <= shares
             moves = torch.where(clipped, to_bound, shares * direction)
-            bends = moves @ hessian
-            best = int(vecdot(moves, slope.add(bends, alpha=0.5)).argmin())
-            x += moves[best]
-            slope += bends[best]
-            fixed = clipped[best]
-        result.index_copy_(0, places, clamped)
-        kept = fixed.logical_not().nonzero()[:, 0]
-        if not kept.numel():
-            break
-        entries, places = entries.index_select(1, kept), places.index_select(0, kept)
-        hessian = hessian.index_select(0, kept).gather(1, kept.expand(kept.numel(), -1))
-    return result
+            bends = moves.bmm(hessian)
+            best = vecdot(moves, slope.unsqueeze(1).add(bends, alpha=0.5)).argmin(1).view(-1, 1, 1)
+            best = best.expand(-1, 1, size)
+            fixed = clipped.gather(1, best).squeeze(1)
+            x = clamped.where(fixed, x + moves.gather(1, best).squeeze(1)).clamp_(lower, upper)
+            slope = slope + bends.gather(1, best).squeeze(1)
+    return result.view_as(start)

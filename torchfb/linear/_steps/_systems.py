@@ -35,13 +35,17 @@ def conjugate_gradients(
 def solve_definite(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor | None]:
     """matrix⁻¹·right, with the diagonal raised in place as far as round-off makes that necessary.
 
-    The Cholesky factor comes second, unless the matrix was too far from definite for the least jitter.
+    Leading dimensions index independent systems. The Cholesky factors come second, unless a matrix was too
+    far from definite for the least jitter.
     """
+    diagonal, failed = matrix.diagonal(0, -2, -1), None
     for jitter in _JITTERS:
-        matrix.diagonal().mul_(1 + jitter)
-        factor, failed = torch.linalg.cholesky_ex(matrix.T)  # LAPACK's order, which saves a transposition
-        if not failed:
-            half = solve_triangular(factor, right[:, None], upper=False)
-            solution = solve_triangular(factor.T, half, upper=True)[:, 0]
-            return solution, factor if jitter == _JITTERS[0] else None
-    return right / matrix.diagonal().abs().clamp(min=torch.finfo(right.dtype).tiny), None
+        diagonal.mul_(1 + jitter if failed is None else 1 + jitter * failed.to(matrix.dtype))
+        factor, errors = torch.linalg.cholesky_ex(matrix.mT)  # LAPACK's order, which saves a transposition
+        half = solve_triangular(factor, right.unsqueeze(-1), upper=False)
+        solution = solve_triangular(factor.mT, half, upper=True).squeeze(-1)
+        if not errors.any():
+            return solution, factor if failed is None else None
+        failed = errors.unsqueeze(-1) != 0
+    plain = right / diagonal.abs().clamp(min=torch.finfo(right.dtype).tiny)
+    return solution.where(errors.unsqueeze(-1) == 0, plain), None

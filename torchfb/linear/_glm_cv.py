@@ -1,0 +1,229 @@
+"""A path of penalised linear models, cross-validated as R's glmnet does it."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfb._support.checks import check_count, check_range, label_codes, warn
+from torchfb._support.monitor import ProgressBar
+from torchfb._support.precision import full_precision
+from torchfb.linear._driver import MAX_ITER, Settings
+from torchfb.linear._folds import deal
+from torchfb.linear._glm import SolvedPath
+from torchfb.linear._glm_data import GLMData
+from torchfb.linear._glm_path import GLMCrossValidation
+from torchfb.linear._metrics import MORE_IS_BETTER, Metric, check_metric, fold_scores
+from torchfb.linear._path import Fits, solve_path, stack_folds
+from torchfb.linear._relaxed import blend, refit
+from torchfb.linear._selection import standard_error
+from torchfb.losses import Loss
+from torchfb.methods import Method
+from torchfb.methods._internal import as_penalty
+from torchfb.prox import L1, Penalty
+from torchfb.result import Callback, ConvergenceWarning, DataWarning
+
+_GAMMAS = (1.0, 0.75, 0.5, 0.25, 0.0)
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def glm_cv(
+    X: Any,
+    y: Any,
+    loss: str | Loss = "squared",
+    penalty: Penalty | None = None,
+    intercept: bool = True,
+    sample_weight: Any = None,
+    offset: Any = None,
+    *,
+    standardize: bool = False,
+    lams: int | Sequence[float] | Tensor = 50,
+    min_ratio: float | None = None,
+    folds: Any = 10,
+    groups: Any = None,
+    metric: Metric = "deviance",
+    relax: bool | Sequence[float] = False,
+    seed: int = 0,
+    method: str | Method = "auto",
+    tol: float = 1e-6,
+    max_iter: int = MAX_ITER,
+    callback: Callback | None = None,
+) -> GLMCrossValidation:
+    """Fit :func:`glm_path` on all the rows and without each fold, and score each strength on held-out rows.
+
+    A fold's strengths are ``lams`` times its share of the rows' weight, and it is standardised by its own
+    rows. The arguments that are not listed are those of :func:`glm_path`.
+
+    Args:
+        min_ratio: By default 10⁻⁴, or 10⁻² if there are more columns than rows.
+        folds: How many; or a label for each row, which names its fold. Drawn folds are of like size, and
+            keep the shares of the classes, or of the events in survival data.
+        groups: A label for each row. Rows with the same one, such as a patient's, share a fold. With fewer
+            groups than ``folds``, each is a fold.
+        metric: ``"deviance"``, ``"mse"``, ``"mae"``, ``"error_rate"``, ``"auc"`` or ``"concordance"``. Or a
+            function of a fold's y and predicted means, as CPU tensors, for which less is better. If there
+            are weights, it also gets ``sample_weight=``.
+        relax: Whether to refit each solution's columns with no penalty, and choose a blend of the two fits
+            too: γ times the penalised one, for γ of 1, ¾, ½, ¼ and 0. Or the values of γ to try.
+        seed: For drawing the folds.
+        callback: Receives the iterates of the path on all the rows. Stopping one ends the path there.
+
+    Returns:
+        A :class:`~torchfb.linear.GLMCrossValidation`.
+    """
+    penalty = L1(1.0) if penalty is None else as_penalty(penalty)
+    gammas, settings = _check_gammas(relax), Settings(method, tol, max_iter)
+    data = GLMData.of(X, y, loss, penalty, intercept, sample_weight, offset, standardize)
+    rows, name, relaxed = data.rows, check_metric(metric, data), min(gammas) < 1
+    min_ratio = (1e-4 if len(rows) > rows.shape[0] else 1e-2) if min_ratio is None else min_ratio
+    labels, ids = _assign_folds(data, folds, groups, check_count("seed", seed, least=0))
+    _check_folds(data, labels, ids, name)
+
+    scores, converged, warnings = [], True, []
+    with full_precision(rows.device), ProgressBar("glm_cv", len(labels) + 1) as bar:
+        whole = SolvedPath.of(data, lams, min_ratio, replace(settings, callback=callback))
+        for fold, fits in enumerate(_fold_paths(whole, ids, len(labels), settings)):
+            free = refit(data, rows.where(ids != fold), fits, settings) if relaxed else fits
+            models = (blend(fits, free, gamma) for gamma in gammas)
+            scores.append(
+                torch.stack([fold_scores(metric, data, ids == fold, m.w, m.intercept) for m in models])
+            )
+            if scores[-1].isnan().any():
+                raise ValueError(
+                    f"The {name} of fold {labels[fold]!r} is NaN; use fewer folds, or another metric."
+                )
+            converged &= fits.converged and free.converged
+            warnings += [f"Without fold {labels[fold]!r}: {warning}" for warning in fits.warnings]
+            bar.update(fold + 2)
+
+        by_gamma, sizes = torch.stack(scores, 1), ids.bincount(rows.weights).double()
+        sign, means = -1 if metric in MORE_IS_BETTER else 1, sizes @ by_gamma / sizes.sum()
+        chosen, best = divmod(int((sign * means).argmin()), len(whole.lams))
+        mean, errors, fits = means[chosen], standard_error(by_gamma[chosen], sizes), whole.fits
+        simplest = int((sign * mean <= sign * mean[best] + errors[best].nan_to_num(0)).nonzero()[0])
+        if gammas[chosen] < 1:
+            free = refit(data, rows, fits, settings)
+            at_best = refit(data, rows, Fits(fits.w[best, None], fits.intercept[best, None]), settings)
+            warnings += [f"In the refit at lam_min: {warning}" for warning in at_best.warnings]
+            fits = blend(fits, free, gammas[chosen])
+        path = whole.result(fits)
+    for warning in warnings[:1] + warnings[1:][-1:]:
+        warn(warning, ConvergenceWarning)
+    lam_min, lam_1se = path.lams.new_tensor([whole.lams[best], whole.lams[simplest]]).tolist()
+    return GLMCrossValidation(
+        path=path,
+        metric=name,
+        mean=mean[whole.places],
+        standard_error=errors[whole.places],
+        scores=by_gamma[chosen][:, whole.places],
+        lam_min=lam_min,
+        lam_1se=lam_1se,
+        folds=torch.full_like(data.counted, -1, dtype=torch.long).masked_scatter_(data.counted, ids),
+        gamma=gammas[chosen],
+        converged=converged and path.converged,
+    )
+
+
+def _fold_paths(whole: SolvedPath, ids: Tensor, count: int, settings: Settings) -> Iterator[Fits]:
+    """The path without each fold in turn. A fold's own solver goes on from where the stacks end."""
+    rows, stages = (
+        whole.data.rows,
+        list(stack_folds(whole.solver, ids, count, whole.lams, whole.fits, settings)),
+    )
+    for fold in range(count):
+        parts = [stage[fold] for stage in stages]
+        if left := whole.lams[sum(len(part.w) for part in parts) :]:
+            solver = whole.data.solver(rows.where(ids != fold))
+            if parts:
+                solver.start_from(parts[-1].w[-1])
+            share = solver.weight / whole.solver.weight
+            parts.append(solve_path(solver, [share * lam for lam in left], settings, torch.float64))
+        yield Fits.join(parts)
+
+
+def _check_gammas(relax: Any) -> list[float]:
+    """The values of γ, with the most penalty first, which then wins a tie."""
+    if isinstance(relax, bool):
+        return list(_GAMMAS) if relax else [1.0]
+    if isinstance(relax, numbers.Real | str) or not len(relax):
+        raise ValueError(f"relax must be True, False or a list of values of γ, such as [0], not {relax!r}.")
+    return sorted({check_range("Each γ in relax", gamma, 0, 1, "[]") for gamma in relax}, reverse=True)
+
+
+def _assign_folds(data: GLMData, folds: Any, groups: Any, seed: int) -> tuple[list[Any], Tensor]:
+    """The folds' labels, and the fold of each row that weighs something."""
+    rows, counted = data.rows, data.counted.cpu()
+
+    def coded(name: str, given: Any) -> tuple[list[Any], Tensor]:
+        labels, codes = label_codes(name, given)
+        if len(codes) != len(counted):
+            raise ValueError(f"{name} has {len(codes)} labels; give one for each of the {len(counted)} rows.")
+        present, codes = codes[counted].unique(return_inverse=True)
+        return [labels[code] for code in present.tolist()], codes
+
+    if not isinstance(folds, numbers.Number | str | None):
+        if groups is not None:
+            raise ValueError(
+                "groups says how to draw the folds, but folds already names them; give one of the two."
+            )
+        labels, ids = coded("folds", folds)
+    else:
+        count = check_count("folds", folds, least=2)
+        if groups is None and count > len(rows):
+            raise ValueError(
+                f"folds is {count}, but only {len(rows)} rows weigh something; ask for fewer folds."
+            )
+        members = None if groups is None else coded("groups", groups)[1]
+        ids = deal(_strata(data).cpu(), members, count, seed)
+        labels = list(range(int(ids.max()) + 1 if len(ids) else 0))
+    if len(labels) < 2:
+        name = "folds" if groups is None else "groups"
+        raise ValueError(
+            f"{name} must hold at least two different labels, among the rows that weigh something."
+        )
+    return labels, ids.to(rows.device)
+
+
+def _strata(data: GLMData) -> Tensor:
+    """Each row's class; for survival data, whether it has an event; otherwise 0."""
+    y, targets = data.rows.targets, data.model.loss.targets
+    if targets == "classes":
+        return y.argmax(1)
+    if targets == "labels" and y.shape[1] == 1:
+        return (y[:, 0] > 0.5).long()
+    return (~y[:, 0].signbit()).long() * (targets == "survival")
+
+
+def _check_folds(data: GLMData, labels: list[Any], ids: Tensor, metric: str) -> None:
+    """Refuse folds that cannot be scored, and warn of those that hold all of a class."""
+    y, targets = data.rows.targets, data.model.loss.targets
+    if targets not in ("classes", "labels", "survival") or (targets == "labels" and y.shape[1] > 1):
+        return
+    shares = y if targets == "classes" else _strata(data)[:, None].double() if targets == "survival" else y
+    shares = shares if targets == "classes" else torch.cat([1 - shares, shares], 1)
+    present = shares.new_zeros(len(labels), shares.shape[1]).index_add_(0, ids, shares) > 0
+    present = present[:, 1:] if targets == "survival" else present
+    if metric in MORE_IS_BETTER and len(lacking := (~present).nonzero()):
+        needed = "an event" if targets == "survival" else "both classes"
+        raise ValueError(
+            f"The {metric} needs {needed} in every fold, which fold {labels[int(lacking[0, 0])]!r} lacks; use "
+            "fewer folds, or metric='deviance'."
+        )
+    if len(alone := (present & (present.sum(0) == 1)).nonzero()):
+        fold, index = alone[0].tolist()
+        what = (
+            "events"
+            if targets == "survival"
+            else f"rows of class {data.classes[index] if data.classes else index!r}"
+        )
+        warn(
+            f"All the {what} are in fold {labels[fold]!r}, so the fit without it cannot predict them, and the "
+            "scores mean little. Give other folds, or more such rows.",
+            DataWarning,
+        )

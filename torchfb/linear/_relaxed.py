@@ -1,0 +1,50 @@
+"""The relaxed fit: the penalty chooses the columns, and a fit without it gives their coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+
+from torchfb.linear._driver import Settings, conclude
+from torchfb.linear._glm_data import GLMData
+from torchfb.linear._matrix import on_all_columns
+from torchfb.linear._path import Fits
+from torchfb.linear._rows import Rows
+from torchfb.linear._solver import strengths
+from torchfb.prox import Zero
+from torchfb.prox._internal import ShapedPenalty, split_ridge
+
+
+def refit(data: GLMData, rows: Rows, fits: Fits, settings: Settings) -> Fits:
+    """For each of ``fits``, the fit of the columns that it uses, under the penalty's constraints alone."""
+    constraints = split_ridge(data.model.penalty or Zero(), only_constraints=True)[0]
+    shaped, parts, last = ShapedPenalty(constraints, data.shaped(fits.w[0]).double()), [], None
+    for w, intercept in zip(fits.w.double(), fits.intercept.double(), strict=True):
+        columns = w.any(1).nonzero()[:, 0]
+        if not len(columns):
+            parts.append(Fits(w[None], intercept[None], w.new_zeros(1)))
+        elif last is not None and columns.equal(last):
+            parts.append(replace(parts[-1], iterations=0))
+        else:
+            solver = replace(data.model, penalty=shaped.on(columns).g, columns=columns).solver(rows)
+            solver.start_from(w[columns], intercept)
+            found = Fits.of(
+                conclude(solver.solve(*strengths(1.0, 0.0), settings), settings.tol, torch.float64)
+            )
+            parts.append(replace(found, w=on_all_columns(found.w[0], columns, len(w))[None]))
+        last = columns
+    return Fits.join(parts)
+
+
+def blend(fits: Fits, refits: Fits, gamma: float) -> Fits:
+    """``gamma`` times ``fits``, and the rest times ``refits``. A gap is the larger of those two's."""
+    if gamma == 1:
+        return fits
+    return Fits(
+        refits.w.lerp(fits.w.double(), gamma),
+        refits.intercept.lerp(fits.intercept.double(), gamma),
+        None if fits.gaps is None or refits.gaps is None else fits.gaps.maximum(refits.gaps),
+        fits.converged and refits.converged,
+        fits.iterations + refits.iterations,
+    )
