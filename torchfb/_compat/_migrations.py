@@ -134,5 +134,8 @@ MIGRATIONS: dict[str, dict[int, Callable[[Saved], Saved]]] = {
     "proximal state": {},
     "report": {1: _report_1},
     "table": {1: lambda old: old | {"_notation": vars(old["_notation"])}},
-    "table model": {1: lambda old: old | {"residuals": []}},
+    "table model": {
+        1: lambda old: old | {"residuals": []},
+        2: lambda old: old | {"exposure": None, "exposure_decimal": None},
+    },
 }

@@ -8,6 +8,7 @@ import numbers
 import os
 import warnings
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,12 +20,16 @@ from torch import Tensor
 _LIBRARIES = tuple(path + os.sep for path in (os.path.dirname(os.path.dirname(__file__)), *torch.__path__))
 
 
+categories: ContextVar[dict[type[Warning], type[Warning]] | None] = ContextVar("categories", default=None)
+"""Subclasses to give in place of some warnings, such as one that another library's filters also catch."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's line: the first frame outside torchfb and torch."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, (categories.get() or {}).get(category, category), stacklevel=level)
 
 
 def check_range(name: str, value: Any, low: float = 0, high: float = math.inf, ends: str = "()") -> float:

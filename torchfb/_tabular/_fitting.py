@@ -21,7 +21,7 @@ from torchfb._tabular._model import TableModel
 from torchfb._tabular._recipe import ClassWeight, Model, Recipe, Solution
 from torchfb._tabular._verdict import score_notes
 from torchfb.data import Examples, Folds, Preprocessor, Table, TableError, read_table, split_folds
-from torchfb.data._internal import counted, known_targets, listing
+from torchfb.data._internal import counted, known_targets, listing, parse_exposures
 from torchfb.result import DataWarning
 
 if TYPE_CHECKING:
@@ -86,8 +86,10 @@ def fit_table(
         seed: For the folds and the hidden layer.
         device: Where to solve.
         **settings: ``C`` for the SVM; ``hidden_features``, ``lam``, ``l2`` and ``loss`` for a head. The loss
-            is ``"squared"``; for classes ``"log"``; for quantities ``"huber"`` or ``"poisson"``. It is
-            ``"log"`` by default for a linear model of classes, unless ``lam`` or ``l2`` is a number.
+            is ``"squared"``; for classes ``"log"``; for quantities ``"huber"``, ``"poisson"``,
+            ``"negative_binomial"``, ``"gamma"``, ``"tweedie"``, or one of those with its settings, such as
+            ``losses.Tweedie(1.7)``. It is ``"poisson"`` by default with an exposure, and ``"log"`` for a
+            linear model of classes, unless ``lam`` or ``l2`` is a number.
     """
     if not isinstance(examples, Examples):
         raise TypeError(f"Give load_examples(table, target), not a {type(examples).__name__}.")
@@ -133,7 +135,7 @@ def _cross_validate(recipe: Recipe, folds: int | None, positive: str | None) -> 
     probabilities = None if labels is None else y.new_empty(len(y), len(labels), dtype=torch.float32)
     with ProgressBar("cross-validating", len(split.splits) + 1) as bar:
         for done, (train, held_out) in enumerate(split.splits, 1):
-            guesses[held_out] = guess(y[train])
+            guesses[held_out] = _guesses(examples, train, _exposures(examples, held_out))
             predictions[held_out], chances = _predict(recipe, train, held_out)
             if probabilities is not None and chances is not None:
                 probabilities[held_out] = chances
@@ -148,10 +150,21 @@ def _cross_validate(recipe: Recipe, folds: int | None, positive: str | None) -> 
     return TableFit(fitted, result, evaluation, len(split.splits), split.notes)
 
 
+def _exposures(examples: Examples, rows: Tensor) -> Tensor | None:
+    return None if examples.exposures is None else examples.exposures[rows]
+
+
+def _guesses(examples: Examples, train: Tensor | slice, exposures: Tensor | None) -> Tensor:
+    """What a model with no inputs predicts. With ``exposures``, that is the mean rate times them."""
+    if examples.exposures is None or exposures is None:
+        return guess(examples.y[train])
+    return examples.y[train].sum() / examples.exposures[train].sum() * exposures
+
+
 def _predict(recipe: Recipe, train: Tensor, held_out: Tensor) -> tuple[Tensor, Tensor | None]:
     """One fold's predictions and probabilities. Training rows with a single target can only predict it."""
     y, labels = recipe.examples.y[train], recipe.examples.labels
-    if (y == y[0]).all():
+    if (y == y[0]).all() and recipe.examples.exposure is None:
         return y[0], None if labels is None else one_hot(y[0], len(labels)).float()
     return recipe.fit(train)[0]._outputs(recipe.examples, held_out)
 
@@ -161,7 +174,9 @@ def _test(recipe: Recipe, test: str | Path | Table | DataFrame, positive: str | 
     try:  # before the fit, which may be long
         table = test if isinstance(test, Table) else read_table(test, [*examples.columns, examples.target])
         kept, y, notes = known_targets(table, examples)
-        x = plain.transform(table, kept)
+        x, exposures = plain.transform(table, kept), None
+        if examples.exposure is not None:
+            exposures = parse_exposures(table, examples.exposure, kept.numpy(), recipe.exposure_decimal)[0]
     except TableError as error:
         raise TableError(f"In the test table: {error}") from None
     both = torch.column_stack(
@@ -174,7 +189,10 @@ def _test(recipe: Recipe, test: str | Path | Table | DataFrame, positive: str | 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # given above
         predictions, probabilities = fitted._outputs(table, kept)
-    guesses, rows = guess(examples.y).expand_as(y), torch.from_numpy(table.rows)[kept]
+    guesses, rows = (
+        _guesses(examples, slice(None), exposures).expand_as(y),
+        torch.from_numpy(table.rows)[kept],
+    )
     evaluation = Evaluation(y, predictions, probabilities, guesses, examples.labels, positive, rows)
     return TableFit(
         fitted,

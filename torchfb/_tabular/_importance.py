@@ -19,7 +19,7 @@ def importance(model: TableModel, examples: Examples) -> dict[str, float]:
     The shares are those of the mean squared effects: in a linear model, of the variance of each term. A
     learned layer is flat at the values of a 0/1 column, so it reports its own shares.
     """
-    places = {name: place for place, name in enumerate(model.columns)}
+    places = {name: place for place, name in enumerate(model.preprocessor.columns)}
     rows = torch.randperm(len(examples), generator=torch.Generator().manual_seed(0), device="cpu")
     x = model._inputs(examples, rows[:_SAMPLE_ROWS])
     owners = torch.tensor(

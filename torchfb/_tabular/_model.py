@@ -15,6 +15,7 @@ from torchfb._compat import upgraded
 from torchfb._support.checks import check_range
 from torchfb._tabular._intervals import residual_range
 from torchfb.data import Examples, Preprocessor, Table, read_table
+from torchfb.data._internal import parse_exposures
 from torchfb.nn import ELMHead, LinearHead, LinearSVM
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ class TableModel:
         most_probable: Whether the prediction is the most probable class, rather than the module's own
             choice, which follows class weights.
         residuals: In regression, held-out values less their predictions, in order; at most 999 quantiles.
+        exposure: The column by which predictions are multiplied, or None.
     """
 
     preprocessor: Preprocessor = field(repr=False)
@@ -46,11 +48,13 @@ class TableModel:
     labels: tuple[str, ...] | None
     most_probable: bool = False
     residuals: tuple[float, ...] = field(default=(), repr=False)
+    exposure: str | None = None
+    _exposure_decimal: str | None = field(default=None, repr=False)  # the mark in the training file
 
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns that a table must have."""
-        return self.preprocessor.columns
+        return self.preprocessor.columns + (() if self.exposure is None else (self.exposure,))
 
     @property
     def coefficients(self) -> dict[str, dict[str, float]] | None:
@@ -125,6 +129,8 @@ class TableModel:
             "labels": self.labels and list(self.labels),
             "most_probable": self.most_probable,
             "residuals": list(self.residuals),
+            "exposure": self.exposure,
+            "exposure_decimal": self._exposure_decimal,
         }
 
     @classmethod
@@ -145,6 +151,8 @@ class TableModel:
                 labels,
                 saved["most_probable"],
                 tuple(saved["residuals"]),
+                saved["exposure"],
+                saved["exposure_decimal"],
             )
             problem = model._disagreement()
         except (AttributeError, KeyError, TypeError):
@@ -158,8 +166,8 @@ class TableModel:
         module, labels = self.module, self.labels or ()
         if len(self.preprocessor.features) != module.in_features:
             return f"its columns give {len(self.preprocessor.features)} inputs, not {module.in_features}"
-        if not all(isinstance(name, str) for name in (self.target, *labels)):
-            return "its target and labels are not text"
+        if not all(isinstance(name, str) for name in (self.target, *labels, *self.columns)):
+            return "its target, columns and labels are not text"
         if len(set(labels)) < len(labels):
             return "its labels repeat"
         if not all(map(math.isfinite, self.residuals)) or sorted(self.residuals) != list(self.residuals):
@@ -170,13 +178,26 @@ class TableModel:
             return f"it has {len(labels)} labels for {classes} classes"
         return None
 
+    def _table(self, rows: Rows) -> Table | Examples:
+        return rows if isinstance(rows, Table | Examples) else read_table(rows, self.columns, keep_blank=True)
+
     def _inputs(self, rows: Rows, chosen: Tensor | None = None) -> Tensor:
-        if not isinstance(rows, Table | Examples):
-            rows = read_table(rows, expect=self.columns, keep_blank=True)
-        return self.preprocessor.transform(rows, chosen).to(self.module.weight.device)
+        return self.preprocessor.transform(self._table(rows), chosen).to(self.module.weight.device)
+
+    def _exposures(self, rows: Table | Examples, chosen: Tensor | None) -> Tensor:
+        assert self.exposure is not None
+        places = slice(None) if chosen is None else chosen.numpy()
+        if isinstance(rows, Table):
+            return parse_exposures(rows, self.exposure, places, self._exposure_decimal)[0]
+        if rows.exposures is None:
+            raise ValueError(f"The model needs exposures; give load_examples exposure={self.exposure!r}.")
+        return rows.exposures[places]
 
     def _outputs(self, rows: Rows, chosen: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        rows = self._table(rows)
         predictions, probabilities = outputs(self.module, self._inputs(rows, chosen))
+        if self.exposure is not None:
+            predictions = predictions * self._exposures(rows, chosen)
         if self.most_probable and probabilities is not None:
             predictions = probabilities.argmax(1)
         return predictions, probabilities

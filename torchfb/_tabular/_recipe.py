@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -59,11 +59,15 @@ class Recipe:
             name for name in losses.NAMES if losses.resolve(name).targets in _TARGETS[self.examples.task]
         ]
         names[1:1] = [] if labels is None else ["log"]
-        if (loss := self.settings.get("loss", "squared")) not in names:
+        loss = self.settings.get("loss", "squared")
+        if (loss.name if isinstance(loss, losses.Loss) and labels is None else loss) not in names:
             raise ValueError(
                 f"{target!r} is read for {self.examples.task}, so `loss` must be one of {listing(names)}, "
                 f"not {loss!r}; or else set `task`."
             )
+        if self.examples.exposure is not None and losses.resolve(self._loss).targets != "counts":
+            suitable = listing(name for name in names if losses.resolve(name).targets == "counts")
+            raise ValueError(f"With `exposure`, `loss` must be one of {suitable}, not {loss!r}.")
         named = self.class_weight if isinstance(self.class_weight, Mapping) else {}
         if strangers := set(named) - set(labels or ()):
             raise ValueError(
@@ -80,9 +84,17 @@ class Recipe:
             groups = groups.to(self.device)
         module = self._module(x).to(self.device)
         options: dict[str, Any] = {"seed": self.seed} if self.model == "svm" else {}
+        if examples.exposures is not None:
+            options["offset"] = examples.exposures[chosen].log().to(self.device)
         result = module.fit(x, y, class_weight=self._class_weight, groups=groups, calibrate=True, **options)
         most_probable = examples.labels is not None and self.class_weight is None
-        return TableModel(preprocessor, module, examples.target, examples.labels, most_probable), result
+        model = TableModel(preprocessor, module, examples.target, examples.labels, most_probable)
+        return replace(model, exposure=examples.exposure, _exposure_decimal=self.exposure_decimal), result
+
+    @property
+    def exposure_decimal(self) -> str | None:
+        """The decimal mark of any exposures in the training file."""
+        return (self.examples._written or {}).get(self.examples.exposure or "", {}).get("decimal")
 
     @property
     def learns_layer(self) -> bool:
@@ -92,6 +104,8 @@ class Recipe:
     @property
     def notes(self) -> list[str]:
         """What the settings changed that the user may not expect."""
+        if self.examples.exposure is not None and "loss" not in self.settings:
+            return ["With an exposure, the loss is poisson; for amounts, set `loss` to tweedie or gamma."]
         if (
             self.model != "linear"
             or not self.examples.labels
@@ -134,10 +148,11 @@ class Recipe:
         return self.class_weight
 
     @property
-    def _loss(self) -> str:
+    def _loss(self) -> str | losses.Loss:
         """The loss as the heads name it. A strength given as a number was chosen for squared error."""
         labels, tuned = self.examples.labels, all(value == "cv" for value in self.settings.values())
-        loss = self.settings.get("loss", "log" if self.model == "linear" and labels and tuned else "squared")
+        usual = "log" if self.model == "linear" and labels and tuned else "squared"
+        loss = self.settings.get("loss", usual if self.examples.exposure is None else "poisson")
         if labels is None or loss == "squared":
             return loss
         return "softmax" if len(labels) > 2 else "logistic"

@@ -13,6 +13,7 @@ _EXAMPLES = """examples:
   torchfb fit iris
   torchfb fit patients.csv --target outcome --out model.safetensors
   torchfb fit sales.csv --target revenue --time date --report report/
+  torchfb fit policies.csv --target claims --exposure years --model linear
   torchfb fit train.csv --target y --test test.csv
   torchfb fit --config mnist9_svm.yaml --device cuda"""
 
@@ -43,6 +44,7 @@ def add_parser(subparsers: Any) -> None:
     add("--categorical", **columns, help="columns to read as categories, such as integer codes")
     add("--group", metavar="COLUMN", help="rows with the same value, such as a patient's, share a fold")
     add("--time", metavar="COLUMN", help="dates or numbers that order the rows: no fold trains on the future")
+    add("--exposure", metavar="COLUMN", help="what a count or amount is in proportion to, such as years")
     add("--test", metavar="FILE", help="score on this table instead of cross-validating")
     add("--test-sheet", metavar="NAME", help="the sheet of that table, if it is a workbook")
     add("--positive", metavar="LABEL", help="of two classes, the one that sensitivity is about")
@@ -54,7 +56,14 @@ def add_parser(subparsers: Any) -> None:
     add(
         "--loss",
         metavar="NAME",
-        help="squared; for classes log, the linear model's default; huber or poisson",
+        help="squared; for classes log, the linear model's default; for quantities huber, poisson, "
+        "negative_binomial, gamma or tweedie",
+    )
+    add("--power", type=float, help="the tweedie loss's, between 1 and 2 (default 1.5)")
+    add(
+        "--theta",
+        type=float,
+        help="the negative_binomial loss's; a smaller one has more variance (default 1)",
     )
     add("--lam", type=_strength, help="the L1 strength, or cv to choose it by cross-validation")
     add("--l2", type=_strength, help="the squared-L2 strength, or cv")

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+from typing import Any
 
+from torchfb import losses
 from torchfb.cli._device import usable_device
 from torchfb.cli._file_options import file_options
 from torchfb.cli._outcome import Outcome
@@ -15,19 +17,25 @@ def fit(arguments: argparse.Namespace) -> Outcome | None:
     device = usable_device(arguments.device)
     if arguments.source.endswith((".yaml", ".yml")):
         raise ValueError(f"{arguments.source} looks like a config; write --config {arguments.source}.")
+    loss = _loss(arguments)
+    is_count = arguments.loss in losses.NAMES and losses.resolve(arguments.loss).targets == "counts"
     examples = load_examples(
         arguments.source,
         arguments.target,
-        task=arguments.task,
+        task=arguments.task or ("regression" if is_count and arguments.target else None),
         drop=arguments.drop or (),
         categorical=arguments.categorical or (),
         group=arguments.group,
         time=arguments.time,
+        exposure=arguments.exposure,
         **file_options(arguments),
     )
-    names = ("model", "class_weight", "positive", "folds", "seed", "lam", "l2", "loss", "C")
-    options = {name: getattr(arguments, name) for name in names} | {"hidden_features": arguments.hidden}
-    given = {name: value for name, value in options.items() if value is not None}
+    names = ("model", "class_weight", "positive", "folds", "seed", "lam", "l2", "C")
+    options = {name: getattr(arguments, name) for name in names} | {
+        "hidden_features": arguments.hidden,
+        "loss": loss,
+    }
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     if arguments.test is not None:
         reading = file_options(arguments) | {"sheet": arguments.test_sheet}
         try:
@@ -46,3 +54,16 @@ def fit(arguments: argparse.Namespace) -> Outcome | None:
         notes=done.notes,
         importance=done.importance,
     )
+
+
+def _loss(arguments: argparse.Namespace) -> str | losses.Loss | None:
+    """The name in ``--loss``, or that loss with its setting."""
+    loss = arguments.loss
+    for setting, kind in ("power", losses.Tweedie), ("theta", losses.NegativeBinomial):
+        if (value := getattr(arguments, setting)) is not None:
+            if arguments.loss != kind().name:
+                raise ValueError(
+                    f"--{setting} belongs to --loss {kind().name}; give that too, or leave it out."
+                )
+            loss = kind(value)
+    return loss

@@ -25,12 +25,13 @@ def summarise(outcome: Outcome, seconds: float) -> dict[str, Any]:
     held_out, result, module = outcome.held_out, outcome.result, outcome.module
     table = outcome.model if isinstance(outcome.model, TableModel) else None
     weights = [parameter for parameter in module.parameters() if parameter.ndim > 1]
+    loss = module.loss if isinstance(module, ELMHead | LinearHead) else None
     return {
         "source": outcome.source,
         "model": _kind(module),
         "task": held_out and ("regression" if held_out.labels is None else "classification"),
         "target": table and table.target,
-        "columns": table and table.columns,
+        "columns": table and table.preprocessor.columns,
         "labels": held_out and held_out.labels,
         "positive": held_out and held_out.positive,
         "rows": held_out and len(held_out.y),
@@ -42,11 +43,12 @@ def summarise(outcome: Outcome, seconds: float) -> dict[str, Any]:
         "importance": outcome.importance,
         "coefficients": table and _by_importance(table, outcome.importance or {}),
         "intercepts": table and table.intercepts,
-        "loss": module.loss
-        if isinstance(module, ELMHead | LinearHead) and isinstance(module.loss, str)
-        else None,
+        "loss": loss if isinstance(loss, str | None) else loss.name,
+        "exposure": table and table.exposure,
         "lam": getattr(result, "lam", None),
         "l2": getattr(result, "l2", None),
+        "power": getattr(loss, "power", None),
+        "theta": getattr(loss, "theta", None),
         "C": module.C if isinstance(module, LinearSVM) else None,
         "nonzero": sum(int(weight.count_nonzero()) for weight in weights),
         "weights": sum(weight.numel() for weight in weights),
@@ -93,6 +95,8 @@ def _heading(summary: dict[str, Any]) -> str:
         facts.append(counted(len(summary["columns"]), "input column"))
     if summary["task"]:
         facts.append(f"{len(summary['labels'])} classes" if summary["labels"] else "regression")
+    if summary["exposure"] is not None:
+        facts.append(f"in proportion to {summary['exposure']!r}")
     if summary["positive"] is not None:
         facts.append(f"the positive class is {summary['positive']!r}")
     return f"{summary['source']}: {', '.join(facts)}" if facts else summary["source"]
@@ -174,7 +178,11 @@ def _model(summary: dict[str, Any]) -> list[str]:
     if summary["status"]:
         gap = "none" if summary["gap"] is None else f"{summary['gap']:.1e}"
         facts["duality gap"] = f"{gap} ({summary['status']})"
-    facts |= {name: f"{summary[name]:.4g}" for name in ("lam", "l2", "C") if summary[name] is not None}
+    facts |= {
+        name: f"{summary[name]:.4g}"
+        for name in ("lam", "l2", "C", "power", "theta")
+        if summary[name] is not None
+    }
     kind = summary["model"] + (f", {summary['loss']} loss" if summary["loss"] else "")
     title = f"Model: {kind}, fitted on {'all' if summary['folds'] else 'the training'} rows"
     return [title, *(f"  {name:<22}{value}" for name, value in facts.items())]

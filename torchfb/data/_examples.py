@@ -38,6 +38,8 @@ class Examples:
         notes: What was assumed, left out or missing, one sentence each.
         times: Each row's rank in time (int64), which simultaneous rows share; or None.
         rows: Each row's number in the file, as a spreadsheet shows it; or None.
+        exposure: The name of the column to which the target is in proportion, or None.
+        exposures: That column's values, in float64.
     """
 
     x: Tensor = field(repr=False)
@@ -51,6 +53,8 @@ class Examples:
     times: Tensor | None = field(default=None, repr=False)
     rows: Tensor | None = field(default=None, repr=False)
     _written: Mapping[str, Mapping[str, Any]] | None = field(default=None, repr=False)  # see Preprocessor
+    exposure: str | None = None
+    exposures: Tensor | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -75,6 +79,7 @@ def load_examples(
     sheet: str | None = None,
     decimal: Literal[".", ","] | None = None,
     missing: Sequence[str | float] = (),
+    exposure: str | None = None,
 ) -> Examples:
     """Read a table to learn from.
 
@@ -92,6 +97,8 @@ def load_examples(
         sheet: As for :func:`read_table`.
         decimal: As for :func:`read_table`.
         missing: As for :func:`read_table`. A model remembers them.
+        exposure: A column, such as the years insured, to which the target is in proportion. It is not an
+            input: its log is the model's offset, and the target is read as a quantity.
 
     Raises:
         TableError: The table cannot be read, or does not fit the arguments.
@@ -107,11 +114,17 @@ def load_examples(
         raise ValueError(
             "Folds can follow `time` or keep each `group` whole, but not both; give one of them."
         )
+    if exposure is not None:
+        if task == "classification":
+            raise ValueError(
+                "`exposure` is for counts and amounts, and not for classes; leave out one of it and `task`."
+            )
+        task = "regression"
     if isinstance(source, str) and source in BUILT_IN_TABLES:
         if target is not None or task == "regression" or encoding or sheet or decimal:
             raise TableError(
-                f"{source} is built in, with its own classes; leave out `target`, `task` and the options for "
-                f"files, or write ./{source} for a file."
+                f"{source} is built in, with its own classes; leave out `target`, `task`, `exposure` and the "
+                f"options for files, or write ./{source} for a file."
             )
         table, target, y, labels, notes = _built_in(source, root)
         table = table._with_missing(missing)
@@ -125,10 +138,12 @@ def load_examples(
             table, target, task or ("classification" if target in declared else None)
         )
 
-    group, time = (None if name is None else table._find(name) for name in (group, time))
-    aside = {group, time, *table._find_each(drop)}
+    group, time, exposure = (None if name is None else table._find(name) for name in (group, time, exposure))
+    aside = {group, time, exposure, *table._find_each(drop)}
     if target in aside:
-        raise TableError(f"{target!r} is the target, so it cannot also be in `drop`, `group` or `time`.")
+        raise TableError(
+            f"{target!r} is the target, so it cannot also be in `drop`, `group`, `time` or `exposure`."
+        )
     names = [name for name in table.columns if name != target and name not in aside]
     features, decisions = parse_features(table, names, declared)
 
@@ -144,6 +159,10 @@ def load_examples(
         else:
             quantities[name] = values
             written[name] |= {"decimal": parsed.decimal, "unit": parsed.unit}
+    exposures = None
+    if exposure is not None:
+        exposures, mark = parse_exposures(table, exposure, kept)
+        written[exposure] = {"decimal": mark}
     decisions += outlier_notes(quantities, table.rows[kept])
     return Examples(
         x=torch.from_numpy(x),
@@ -157,7 +176,24 @@ def load_examples(
         times=None if time is None else torch.from_numpy(parse_times(table, time, kept)),
         rows=torch.from_numpy(table.rows[kept]),
         _written=written,
+        exposure=exposure,
+        exposures=exposures,
     )
+
+
+def parse_exposures(
+    table: Table, name: str, rows: Any, usual: str | None = None
+) -> tuple[Tensor, str | None]:
+    """The exposures of ``rows``, which index the table, and the decimal mark with which they are written."""
+    from torchfb.data._numbers import parse_numbers
+
+    name = table._find(name)
+    numbers, places = parse_numbers(table, name, "correct it", usual), np.arange(len(table))[rows]
+    if not (usable := numbers.values[places] > 0).all():
+        raise table._error(
+            name, places[usable.argmin()], "is no exposure; give a number above 0, or remove the row"
+        )
+    return torch.from_numpy(numbers.values[places]), numbers.decimal
 
 
 def known_targets(table: Table, training: Examples) -> tuple[Tensor, Tensor, list[str]]:

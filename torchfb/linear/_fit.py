@@ -21,7 +21,7 @@ from torchfb.linear._glm_solver import GLMSolver
 from torchfb.linear._lasso_solver import LassoSolver
 from torchfb.linear._matrix import on_all_columns, take_rows
 from torchfb.linear._objective import TotalLoss
-from torchfb.linear._partial_likelihood import PartialLikelihood
+from torchfb.linear._partial_likelihood import PartialLikelihood, check_events
 from torchfb.linear._quadratic import Quadratic
 from torchfb.linear._results import GLMResult, LassoResult
 from torchfb.linear._rows import Rows
@@ -168,6 +168,8 @@ def fit(
     ``x0``, the callback's ``x`` and the result's are (columns, outputs), with all the columns.
     """
     whole = data.of_folds(range(FOLDS)) if isinstance(data, FoldStatistics) else data
+    if isinstance(whole, Rows):
+        check_events(model.loss, whole)
     device, width = whole.device, whole.shape[0]
     x0 = None if x0 is None else check_start(x0, whole.shape, device)
     if lam == "cv" and model.penalty and (terms := terms_of(model.penalty)):

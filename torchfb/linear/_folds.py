@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import lru_cache
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfb._compat import former_classes
-from torchfb._support.checks import as_real_tensor
+from torchfb._support.checks import label_codes
+from torchfb._support.distributed import ProcessGroup, gather, together
 from torchfb.linear._matrix import is_sparse
 
 __getattr__ = former_classes(__name__)
@@ -19,11 +22,60 @@ __getattr__ = former_classes(__name__)
 FOLDS = 5
 KEY_BITS = 31
 _MANY_COPIES = 10  # accidents of collection seldom repeat the average row so often
+_MOST_DEALT = 10_000  # more groups even out by chance
 _HASH_ELEMENTS = 2**18  # hashed at once, so that the temporaries stay in cache
 _NOISE = 2**20  # so many ulps of a float64 are taken for round-off, and left out of its hash
 
 
-def row_keys(x: Tensor, seed: int, groups: Any = None, complete: bool = False) -> Tensor:
+@dataclass(frozen=True)
+class Groups:
+    """Rows that must share a fold.
+
+    Attributes:
+        names: An int64 for each row, on the CPU. A text label's is its hash.
+        dealt: The sorted names of groups whose folds are decided, above those folds; or None. Any other
+            group's fold is its name's hash.
+    """
+
+    names: Tensor
+    dealt: Tensor | None = None
+
+    @staticmethod
+    def of(labels: Any, dealt: Tensor | None = None) -> Groups | None:
+        """From an integer or a string for each row; None for None."""
+        if labels is None:
+            return None
+        distinct, codes = label_codes("groups", labels)
+        if not all(isinstance(label, int | str) for label in distinct):
+            raise ValueError("groups must hold one integer or string for each row.")
+        names = [_name(label) for label in distinct]
+        return Groups(torch.tensor(names, dtype=torch.long, device="cpu")[codes], dealt)
+
+    @staticmethod
+    def balanced(labels: Any, seed: int, group: ProcessGroup) -> Groups | None:
+        """The same where these and the other ranks' labels are all there are, with folds of like size."""
+        with together(group):
+            own = Groups.of(labels)
+        known = [each.names for each in gather(own, group) if each is not None]
+        if own is None:
+            return None
+        distinct, codes = torch.cat(known).unique(return_inverse=True)
+        if not 0 < len(distinct) <= _MOST_DEALT:
+            return own
+        folds = torch.empty_like(distinct).scatter_(0, codes, deal(codes * 0, codes, FOLDS, seed))
+        return Groups(own.names, torch.stack([distinct, folds]))
+
+    def folds(self, seed: int) -> Tensor:
+        """Each row's fold."""
+        hashed = fold_of(_hash(self.names[:, None].view(torch.int16), seed))
+        if self.dealt is None:
+            return hashed
+        names, folds = self.dealt.cpu()
+        places = torch.searchsorted(names, self.names).clamp(max=len(names) - 1)
+        return folds[places].where(names[places] == self.names, hashed)
+
+
+def row_keys(x: Tensor, seed: int, groups: Groups | None = None, complete: bool = False) -> Tensor:
     """A seeded hash of each row, in [0, 2³¹). Copies of a row, and the rows of a group, share a fold.
 
     If ``x`` is ``complete``, not one batch of many, and is made of a few patterns, their copies are spread
@@ -33,12 +85,10 @@ def row_keys(x: Tensor, seed: int, groups: Any = None, complete: bool = False) -
     if groups is None:
         if not (complete and mostly_copies(len(x), len(keys.unique()))):
             return keys
-        groups = torch.arange(len(x), device=x.device)
-    groups = as_real_tensor("groups", groups, x.device)
-    if groups.shape != keys.shape or groups.is_floating_point():
-        raise ValueError(f"groups must hold one integer for each of the {len(x)} rows.")
-    digits = groups.long().contiguous()[:, None].view(torch.int16)
-    return (fold_of(_hash(digits, seed)) << KEY_BITS | keys.clamp(min=FOLDS)) // FOLDS
+        groups = Groups(torch.arange(len(x), device="cpu"))
+    if groups.names.shape != keys.shape:
+        raise ValueError(f"groups must hold one integer or string for each of the {len(x)} rows.")
+    return (groups.folds(seed).to(x.device) << KEY_BITS | keys.clamp(min=FOLDS)) // FOLDS
 
 
 def deal(strata: Tensor, groups: Tensor | None, folds: int, seed: int) -> Tensor:
@@ -56,10 +106,10 @@ def deal(strata: Tensor, groups: Tensor | None, folds: int, seed: int) -> Tensor
     width = int(strata.max()) + 1
     sizes = (groups * width + strata).bincount(minlength=count * width).view(count, width)
     order = torch.randperm(count, generator=generator, device="cpu")
-    order = order[sizes.sum(1)[order].argsort(descending=True, stable=True)].tolist()
+    order = order[sizes.sum(1)[order].argsort(descending=True, stable=True)]
     shares = (sizes / sizes.sum(0).clamp(min=1)).double().numpy()
     filled, places = np.zeros((folds, width)), np.empty(count, np.int64)
-    for turn, group in enumerate(order):  # the largest first, each to where its strata are scarcest
+    for turn, group in enumerate(order.tolist()):  # the largest first, to where its strata are scarcest
         places[group] = fold = turn if turn < folds else (filled @ shares[group]).argmin()
         filled[fold] += shares[group]
     return torch.from_numpy(places)[groups]
@@ -73,6 +123,12 @@ def fold_of(keys: Tensor) -> Tensor:
 def mostly_copies(rows: int, distinct: int) -> bool:
     """Whether rows repeat so often that it must be in their nature."""
     return rows >= _MANY_COPIES * distinct > 0
+
+
+def _name(label: int | str) -> int:
+    if isinstance(label, int):
+        return (label + 2**63) % 2**64 - 2**63
+    return int.from_bytes(blake2b(label.encode(), digest_size=8).digest(), "little", signed=True)
 
 
 def _hash(x: Tensor, seed: int) -> Tensor:

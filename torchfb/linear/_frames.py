@@ -55,7 +55,7 @@ def dummy_columns(categories: Categories) -> list[tuple[Hashable, int]]:
 
 
 def as_matrix(frame: Any, categories: Categories) -> np.ndarray:
-    """The columns of ``frame`` that ``categories`` names, as numbers in the order of :func:`dummy_columns`."""
+    """The columns that ``categories`` names, as numbers in the order of :func:`dummy_columns`."""
     import pandas as pd
 
     _check_unique(frame)
@@ -86,7 +86,7 @@ def as_matrix(frame: Any, categories: Categories) -> np.ndarray:
         if (codes < 0).any():
             raise ValueError(
                 f"The column {name!r} holds {frame[name].to_list()[codes.argmin()]!r}, a category that the "
-                "model was not fitted on; replace it, or fit with the column as a Categorical that includes it."
+                "model was not fitted on; replace it, or fit with a Categorical column that includes it."
             )
         parts.append(codes[:, None] == np.arange(len(levels)))
     return np.hstack(parts)

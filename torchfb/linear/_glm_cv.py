@@ -10,23 +10,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfb._support.checks import check_count, check_range, label_codes, warn
+from torchfb._support.checks import check_range, warn
 from torchfb._support.monitor import ProgressBar
 from torchfb._support.precision import full_precision
+from torchfb.linear._cv_folds import assign_folds, check_folds
 from torchfb.linear._driver import MAX_ITER, Settings
-from torchfb.linear._folds import deal
 from torchfb.linear._glm import SolvedPath
 from torchfb.linear._glm_data import GLMData
 from torchfb.linear._glm_path import GLMCrossValidation
+from torchfb.linear._matrix import is_sparse
 from torchfb.linear._metrics import MORE_IS_BETTER, Metric, check_metric, fold_scores
 from torchfb.linear._path import Fits, solve_path, stack_folds
 from torchfb.linear._relaxed import blend, refit
+from torchfb.linear._rows import Rows
 from torchfb.linear._selection import standard_error
+from torchfb.linear._statistics import Statistics
 from torchfb.losses import Loss
 from torchfb.methods import Method
 from torchfb.methods._internal import as_penalty
 from torchfb.prox import L1, Penalty
-from torchfb.result import Callback, ConvergenceWarning, DataWarning
+from torchfb.result import Callback, ConvergenceWarning
 
 _GAMMAS = (1.0, 0.75, 0.5, 0.25, 0.0)
 
@@ -82,14 +85,15 @@ def glm_cv(
     data = GLMData.of(X, y, loss, penalty, intercept, sample_weight, offset, standardize)
     rows, name, relaxed = data.rows, check_metric(metric, data), min(gammas) < 1
     min_ratio = (1e-4 if len(rows) > rows.shape[0] else 1e-2) if min_ratio is None else min_ratio
-    labels, ids = _assign_folds(data, folds, groups, check_count("seed", seed, least=0))
-    _check_folds(data, labels, ids, name)
+    labels, ids = assign_folds(data, folds, groups, seed)
+    check_folds(data, labels, ids, metric)
 
     scores, converged, warnings = [], True, []
     with full_precision(rows.device), ProgressBar("glm_cv", len(labels) + 1) as bar:
-        whole = SolvedPath.of(data, lams, min_ratio, replace(settings, callback=callback))
-        for fold, fits in enumerate(_fold_paths(whole, ids, len(labels), settings)):
-            free = refit(data, rows.where(ids != fold), fits, settings) if relaxed else fits
+        fitted, fitted_ids = _condensed(data, ids, len(labels))
+        whole = SolvedPath.of(fitted, lams, min_ratio, replace(settings, callback=callback))
+        for fold, fits in enumerate(_fold_paths(whole, fitted_ids, len(labels), settings)):
+            free = refit(data, fitted.rows.where(fitted_ids != fold), fits, settings) if relaxed else fits
             models = (blend(fits, free, gamma) for gamma in gammas)
             scores.append(
                 torch.stack([fold_scores(metric, data, ids == fold, m.w, m.intercept) for m in models])
@@ -108,8 +112,8 @@ def glm_cv(
         mean, errors, fits = means[chosen], standard_error(by_gamma[chosen], sizes), whole.fits
         simplest = int((sign * mean <= sign * mean[best] + errors[best].nan_to_num(0)).nonzero()[0])
         if gammas[chosen] < 1:
-            free = refit(data, rows, fits, settings)
-            at_best = refit(data, rows, Fits(fits.w[best, None], fits.intercept[best, None]), settings)
+            free = refit(data, fitted.rows, fits, settings)
+            at_best = refit(data, fitted.rows, Fits(fits.w[best, None], fits.intercept[best, None]), settings)
             warnings += [f"In the refit at lam_min: {warning}" for warning in at_best.warnings]
             fits = blend(fits, free, gammas[chosen])
         path = whole.result(fits)
@@ -128,6 +132,21 @@ def glm_cv(
         gamma=gammas[chosen],
         converged=converged and path.converged,
     )
+
+
+def _condensed(data: GLMData, ids: Tensor, count: int) -> tuple[GLMData, Tensor]:
+    """The rows to fit, and their folds. Under the squared loss, a few with a fold's statistics will do."""
+    rows = data.rows
+    if (
+        not data.model.loss.is_squared_error
+        or is_sparse(rows.features)
+        or len(rows) < 4 * count * (rows.shape[0] + 1)
+    ):
+        return data, ids
+    rows = rows if rows.offset is None else replace(rows, targets=rows.targets - rows.offset, offset=None)
+    parts = [Statistics.of(rows.where(ids == fold)).as_rows() for fold in range(count)]
+    sizes = ids.new_tensor([len(part) for part in parts])
+    return replace(data, rows=Rows.join(parts)), torch.repeat_interleave(sizes)
 
 
 def _fold_paths(whole: SolvedPath, ids: Tensor, count: int, settings: Settings) -> Iterator[Fits]:
@@ -154,76 +173,3 @@ def _check_gammas(relax: Any) -> list[float]:
     if isinstance(relax, numbers.Real | str) or not len(relax):
         raise ValueError(f"relax must be True, False or a list of values of γ, such as [0], not {relax!r}.")
     return sorted({check_range("Each γ in relax", gamma, 0, 1, "[]") for gamma in relax}, reverse=True)
-
-
-def _assign_folds(data: GLMData, folds: Any, groups: Any, seed: int) -> tuple[list[Any], Tensor]:
-    """The folds' labels, and the fold of each row that weighs something."""
-    rows, counted = data.rows, data.counted.cpu()
-
-    def coded(name: str, given: Any) -> tuple[list[Any], Tensor]:
-        labels, codes = label_codes(name, given)
-        if len(codes) != len(counted):
-            raise ValueError(f"{name} has {len(codes)} labels; give one for each of the {len(counted)} rows.")
-        present, codes = codes[counted].unique(return_inverse=True)
-        return [labels[code] for code in present.tolist()], codes
-
-    if not isinstance(folds, numbers.Number | str | None):
-        if groups is not None:
-            raise ValueError(
-                "groups says how to draw the folds, but folds already names them; give one of the two."
-            )
-        labels, ids = coded("folds", folds)
-    else:
-        count = check_count("folds", folds, least=2)
-        if groups is None and count > len(rows):
-            raise ValueError(
-                f"folds is {count}, but only {len(rows)} rows weigh something; ask for fewer folds."
-            )
-        members = None if groups is None else coded("groups", groups)[1]
-        ids = deal(_strata(data).cpu(), members, count, seed)
-        labels = list(range(int(ids.max()) + 1 if len(ids) else 0))
-    if len(labels) < 2:
-        name = "folds" if groups is None else "groups"
-        raise ValueError(
-            f"{name} must hold at least two different labels, among the rows that weigh something."
-        )
-    return labels, ids.to(rows.device)
-
-
-def _strata(data: GLMData) -> Tensor:
-    """Each row's class; for survival data, whether it has an event; otherwise 0."""
-    y, targets = data.rows.targets, data.model.loss.targets
-    if targets == "classes":
-        return y.argmax(1)
-    if targets == "labels" and y.shape[1] == 1:
-        return (y[:, 0] > 0.5).long()
-    return (~y[:, 0].signbit()).long() * (targets == "survival")
-
-
-def _check_folds(data: GLMData, labels: list[Any], ids: Tensor, metric: str) -> None:
-    """Refuse folds that cannot be scored, and warn of those that hold all of a class."""
-    y, targets = data.rows.targets, data.model.loss.targets
-    if targets not in ("classes", "labels", "survival") or (targets == "labels" and y.shape[1] > 1):
-        return
-    shares = y if targets == "classes" else _strata(data)[:, None].double() if targets == "survival" else y
-    shares = shares if targets == "classes" else torch.cat([1 - shares, shares], 1)
-    present = shares.new_zeros(len(labels), shares.shape[1]).index_add_(0, ids, shares) > 0
-    present = present[:, 1:] if targets == "survival" else present
-    if metric in MORE_IS_BETTER and len(lacking := (~present).nonzero()):
-        needed = "an event" if targets == "survival" else "both classes"
-        raise ValueError(
-            f"The {metric} needs {needed} in every fold, which fold {labels[int(lacking[0, 0])]!r} lacks; use "
-            "fewer folds, or metric='deviance'."
-        )
-    if len(alone := (present & (present.sum(0) == 1)).nonzero()):
-        fold, index = alone[0].tolist()
-        what = (
-            "events"
-            if targets == "survival"
-            else f"rows of class {data.classes[index] if data.classes else index!r}"
-        )
-        warn(
-            f"All the {what} are in fold {labels[fold]!r}, so the fit without it cannot predict them, and the "
-            "scores mean little. Give other folds, or more such rows.",
-            DataWarning,
-        )

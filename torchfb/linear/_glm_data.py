@@ -23,6 +23,7 @@ from torchfb.linear._frames import (
 from torchfb.linear._glm_solver import GLMSolver
 from torchfb.linear._matrix import as_rows
 from torchfb.linear._objective import check_size
+from torchfb.linear._partial_likelihood import check_events
 from torchfb.linear._rows import Rows, check_offset
 from torchfb.losses import Loss, resolve
 from torchfb.prox import Penalty
@@ -91,6 +92,7 @@ class GLMData:
             weights = check_row_weights(sample_weight, len(y), X.device)
             offset = None if offset is None else check_offset(offset, len(y), outputs, X.device)
             rows = Rows(X, loss.encode(y, outputs), weights, offset).map(Tensor.detach).without_zero_weights()
+            check_events(loss, rows)
         if indexed and len(empty := (total(rows.targets.sum(0), group) == 0).nonzero()) not in (0, outputs):
             warn(
                 f"No row is of class {int(empty[0])}, so its intercept is merely very negative. Number the "

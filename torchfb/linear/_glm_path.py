@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -102,15 +103,13 @@ class GLMPath:
         dtype = torch.promote_types(rows.dtype, x.dtype)
         with full_precision(x.device):
             z = rows.to(dtype) @ x.to(dtype).view(len(x), -1) + bias
-        z = z if offset is None else z + check_offset(offset, *z.shape, z.device).to(dtype)
+        z = z if offset is None else z + check_offset(offset, len(z), z.shape[1], z.device).to(dtype)
         if kind == "class":
             values = z.argmax(1, keepdim=True) if self.loss.targets == "classes" else (z > 0).long()
         else:
             values = self.loss.mean(z) if kind == "mean" else z
         result: Any = values[:, 0] if x.ndim == 1 or (kind == "class" and values.shape[1] == 1) else values
         if kind == "class" and self.classes is not None:
-            import numpy as np
-
             result = np.array(self.classes)[result.cpu().numpy()]
         return self._labelled(result, X.index) if is_frame(X) else result
 

@@ -2,7 +2,7 @@
 
 from torchfb.linear._driver import MAX_ITER, Settings
 from torchfb.linear._fit import Fit, Model, fit, held_out_outputs
-from torchfb.linear._folds import FOLDS, KEY_BITS, fold_of, mostly_copies, row_keys
+from torchfb.linear._folds import FOLDS, KEY_BITS, Groups, fold_of, mostly_copies, row_keys
 from torchfb.linear._matrix import as_rows, is_sparse, join_rows, take_columns, take_rows
 from torchfb.linear._objective import check_size
 from torchfb.linear._rows import Rows, check_offset
@@ -16,6 +16,7 @@ __all__ = [
     "MAX_ITER",
     "Fit",
     "FoldStatistics",
+    "Groups",
     "Model",
     "Rows",
     "Settings",

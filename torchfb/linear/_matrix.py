@@ -134,6 +134,7 @@ class Matrix:
     """
 
     stacks = False
+    _with_ones: Tensor  # if it stacks: Aᵀ above a row of ones
 
     def __init__(
         self, x: Tensor, weights: Tensor | None = None, centred: bool = False, group: ProcessGroup = None
@@ -198,7 +199,7 @@ class Matrix:
         return total(product, self.group)
 
     def products_and_sums(self, r: Tensor) -> tuple[Tensor, Tensor]:
-        """If A ``stacks``: :meth:`transposed_times` of r (..., rows, k), and r's weighted sums, in one product."""
+        """If A ``stacks``: :meth:`transposed_times` of r (..., rows, k), and the weighted sums of r."""
         r = self.weighted(r)
         both = self._with_ones @ r if r.ndim == 2 else (r.mT.contiguous() @ self._with_ones.T).mT
         return both[..., :-1, :], both.select(-2, -1)
@@ -241,9 +242,9 @@ class Matrix:
                 yield span, pad(rows, (0, len(index) - len(real)), value=1).T
             return
         size = _BLOCK if self.device.type == "cpu" else _DEVICE_CHUNK
-        rows, places = max(index.shape[-1], size // index.numel()), index.flatten()
-        for first in range(0, self.shape[0], rows):
-            span = slice(first, first + rows)
+        count, places = max(index.shape[-1], size // index.numel()), index.flatten()
+        for first in range(0, self.shape[0], count):
+            span = slice(first, first + count)
             yield span, self._with_ones[:, span].index_select(0, places).view(*index.shape, -1)
 
     @property

@@ -17,6 +17,12 @@ from torchfb.losses import Cox, Loss
 from torchfb.losses._internal import RiskSets
 
 
+def check_events(loss: Loss, rows: Rows) -> None:
+    """Refuse survival data in which nothing happens."""
+    if loss.targets == "survival" and rows.targets.signbit().all():
+        raise ValueError("Every row is censored or weighs nothing; the Cox loss needs an event, coded as 1.")
+
+
 @dataclass(frozen=True)
 class PartialLikelihood(TotalLoss):
     """It has no intercept, since a shift of all predictors changes nothing. So its columns can be centred."""

@@ -120,7 +120,7 @@ class PenaltyTerm:
         if "conjugate" in known:
             conjugate = np.where(np.isfinite(known["conjugate"]), known["conjugate"], math.inf)
             options.append((1 / known.get("dual_norm", 1.0), conjugate))
-        s, term = 0.0, -self.floor
+        s, term = np.zeros(()), -self.floor
         for other_s, conjugate in options:
             other_term = other_s * known["slope"] + conjugate
             better = other_term + (1 - other_s) ** order * excess < term + (1 - s) ** order * excess

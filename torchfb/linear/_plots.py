@@ -49,7 +49,7 @@ def plot_curve(cv: GLMCrossValidation, axes: Axes | None) -> Axes:
 
 
 def _strength_axes(path: GLMPath, axes: Axes | None) -> tuple[Axes, np.ndarray, np.ndarray]:
-    """Axes with the strength falling to the right and the columns in use on top; those strengths; their order."""
+    """Axes with lam falling to the right and the columns in use on top; the sorted lams; and their order."""
     if axes is None:
         from matplotlib import pyplot
 

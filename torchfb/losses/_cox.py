@@ -67,7 +67,8 @@ class Cox(Loss):
 
     def read(self, y: Any, device: torch.device | None = None) -> Tensor:
         """``(time, event)`` as a matrix of two columns."""
-        if isinstance(y, tuple) and len(y) == 2:
+        is_batch = isinstance(y, list) and len(y) == 2 and isinstance(y[0], Tensor)  # as a loader collates it
+        if is_batch or (isinstance(y, tuple) and len(y) == 2):
             time, event = as_real_tensor("time", y[0], device), as_real_tensor("event", y[1], device)
             if time.ndim != 1 or time.shape != event.shape:
                 raise ValueError(

@@ -11,6 +11,7 @@ from torchfb.methods._internal import read
 
 _RIDGE = 1e-6
 _ROUNDS = 50
+_UNSEEN = -1e4  # an offset that outweighs any score
 _LEAST_SHARPNESS = 1e-3
 
 
@@ -23,9 +24,13 @@ def calibrate(scores: Tensor, labels: Tensor, weights: Tensor | None) -> Tensor:
     """The calibration of greatest likelihood for scores (rows, classes) that were not fitted to these labels.
 
     The offsets are kept only where they earn their place by the Bayesian information criterion, as on
-    imbalanced classes. Without them, the most probable class is the one with the highest score.
+    imbalanced classes. Without them, the most probable class is the one with the highest score. A class with
+    no rows gets next to no probability.
     """
-    classes = scores.shape[1]
+    classes, seen = scores.shape[1], labels.bincount(minlength=scores.shape[1]) > 0
+    if 1 < int(seen.sum()) < classes:
+        known = calibrate(scores[:, seen], (seen.cumsum(0) - 1)[labels], weights)
+        return torch.cat([known[:1], scores.new_full((classes,), _UNSEEN).masked_scatter_(seen, known[1:])])
     weights = torch.ones_like(scores[:, 0]) if weights is None else weights
     # A weight of 2 is two rows, but ½ is still one.
     rows = max(float(weights.sum()), int(weights.count_nonzero()))

@@ -166,6 +166,10 @@ class ELMHead(Head):
     def _layer_for(self, stream: RowStream, group: ProcessGroup) -> FeatureMap:
         if self.init != "learned" or any(gather(self._layer_is_fixed(stream), group)):
             return self._layer
+        if self._loss_for("numbers").targets == "survival":
+            raise ValueError(
+                "A layer cannot be learned from censored times; use a random layer, or LinearHead."
+            )
         rows = (
             _last_keys(with_indicators(Rows.join(stream.batches), self._outputs_for(stream)))
             if stream

@@ -13,7 +13,7 @@ from torch.nn.functional import linear, logsigmoid, pad
 
 from torchfb import losses, methods
 from torchfb._compat import former_classes
-from torchfb._support.checks import as_real_tensor, check_count, check_memory, warn
+from torchfb._support.checks import check_count, check_memory, warn
 from torchfb._support.distributed import ProcessGroup, gather, together
 from torchfb._support.precision import check_float64, full_precision, has_float64
 from torchfb.linear import GLMResult, LassoResult
@@ -21,6 +21,7 @@ from torchfb.linear._internal import (
     FOLDS,
     MAX_ITER,
     Fit,
+    Groups,
     Model,
     Settings,
     Strength,
@@ -74,8 +75,9 @@ class Head(Readout):
             raise ValueError(f"task must be 'classification', 'regression' or None, not {task!r}.")
         self.loss, self.method, self.task = loss, method, task
         self.penalty = None if penalty is None else as_penalty(penalty)
-        self._loss_for("numbers")  # these two refuse unknown names
-        methods.resolve(method)
+        if self._loss_for("numbers").targets == "survival" and task == "classification":
+            raise ValueError("The Cox loss fits times, and not classes; leave out task.")
+        methods.resolve(method)  # refuses an unknown name
         self._lock, self._stream = threading.RLock(), RowStream()
         self._regression: Fit | None = None
 
@@ -121,12 +123,12 @@ class Head(Readout):
     def fit(
         self,
         x: Tensor | Iterable[Any],
-        y: Tensor | None = None,
+        y: Tensor | tuple[Tensor, Tensor] | None = None,
         sample_weight: Tensor | None = None,
         *,
         offset: Tensor | None = None,
         class_weight: ClassWeight = None,
-        groups: Tensor | None = None,
+        groups: Any = None,
         transform: Transform | None = None,
         calibrate: bool = True,
         x0: Tensor | None = None,
@@ -140,13 +142,15 @@ class Head(Readout):
 
         Args:
             x: Rows of inputs; or, without ``y``, a loader of (x, y) or (x, y, sample_weight) batches.
-            y: Class indices, float targets, or a matrix of 0/1 labels for the logistic loss.
+            y: Class indices, float targets, a matrix of 0/1 labels for the logistic loss, or
+                ``(time, event)`` for the Cox loss.
             sample_weight: Non-negative row weights.
             offset: A known term of the outputs, such as the log of an exposure, for each row or for each row
                 and output. Give :meth:`predict` the new rows' own.
             class_weight: A weight for each class, or ``"balanced"`` (not with a loader). It moves the
                 predictions; probabilities still follow the classes' real shares.
-            groups: An integer for each row; rows of one group share a fold.
+            groups: An integer or string for each row; rows of one group share a fold. Up to five groups are
+                a fold each, so they can name the folds.
             transform: A frozen map from ``x`` to the head's inputs, such as a backbone. It runs once,
                 without gradients, and a module or its method runs in evaluation mode. Strings, dicts and
                 a tokenizer's output reach it as they are.
@@ -160,7 +164,7 @@ class Head(Readout):
                 "A loader takes no sample_weight, offset or groups; put weights third in each batch, or give "
                 "each batch to update."
             )
-        stream = RowStream()
+        stream, groups = RowStream(), Groups.balanced(groups, self.seed or 0, process_group)
         with frozen(transform), together(process_group):
             if y is not None:
                 whole = self._read(x, y, sample_weight, offset, groups, transform, complete=True)
@@ -177,12 +181,12 @@ class Head(Readout):
     def update(
         self,
         x: Tensor,
-        y: Tensor,
+        y: Tensor | tuple[Tensor, Tensor],
         sample_weight: Tensor | None = None,
         *,
         offset: Tensor | None = None,
         class_weight: ClassWeight = None,
-        groups: Tensor | None = None,
+        groups: Any = None,
     ) -> None:
         """Add a batch to the rows seen so far. The weights change at the next :meth:`solve`.
 
@@ -191,6 +195,7 @@ class Head(Readout):
         """
         check_float64(self.weight.device)
         with self._lock:
+            groups = Groups.of(groups, self._stream.dealt)
             batch = self._read(x, y, sample_weight, offset, groups, classes=self._classes_with(y))
             batch = batch.weighing_classes(class_weight)
             if self._rows_lost:
@@ -263,13 +268,16 @@ class Head(Readout):
 
     def _classes_with(self, y: Any) -> int:
         """The number of classes, once those of a later batch are counted."""
-        known, y = max(self._classes, self._stream.classes), as_real_tensor("y", y, self.weight.device)
+        known, y = max(self._classes, self._stream.classes), self._targets(y)
         if not self._stream.classes or self.out_features == 1 or y.is_floating_point() or not y.numel():
             return known
         classes = max(known, int(y.max()) + 1)
         size = 8 * classes * (classes + y.numel() + FOLDS * self.weight.shape[1])
         check_memory(f"A head with {classes:,} classes", size, y.device, "number the classes from 0")
         return classes
+
+    def _targets(self, y: Any) -> Tensor:
+        return losses.resolve("squared" if self.loss == "auto" else self.loss).read(y, self.weight.device)
 
     def _loss_for(self, kind: Kind) -> losses.Loss:
         return loss_for(self.loss, kind, self.out_features)
@@ -283,14 +291,14 @@ class Head(Readout):
         y: Any,
         sample_weight: Any,
         offset: Any,
-        groups: Any,
+        groups: Groups | None,
         transform: Transform | None = None,
         complete: bool = False,
         classes: int | None = None,
     ) -> RowStream:
         """One checked batch, which is all of this process's rows if ``complete``."""
         raw, x = (None, x) if transform is None else transformed(x, transform, self.weight.device)
-        x, y = self._training_rows(x), as_real_tensor("y", y, self.weight.device)
+        x, y = self._training_rows(x), self._targets(y)
         kind = kind_of(y, self.loss, self.task)
         outputs = classes if kind == "classes" and classes and classes > self._classes else self.out_features
         loss = self._loss_for(kind)

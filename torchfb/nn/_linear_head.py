@@ -28,9 +28,9 @@ class LinearHead(Head):
     Args:
         in_features: The number of inputs.
         out_features: The number of classes, labels or targets. One output also serves two classes.
-        loss: ``"squared"``, ``"logistic"``, ``"softmax"``, ``"poisson"``, ``"huber"``, or a
-            :class:`torchfb.losses.Loss`. ``"auto"`` is the softmax for class indices, the logistic for a
-            matrix of 0/1 integers or booleans, and the squared loss for floats.
+        loss: One of :data:`torchfb.losses.NAMES`, or a :class:`torchfb.losses.Loss`. ``"auto"`` is the
+            softmax for class indices, the logistic for a matrix of 0/1 integers or booleans, and the squared
+            loss for floats. Under ``"cox"`` the bias stays 0, and :meth:`predict` gives relative hazards.
         lam: The strength of the penalty, on a sum over rows; or ``"cv"``, for the one with the least held-out
             loss. ``"auto"`` is ``"cv"`` if a ``penalty`` is given, and otherwise 0.
         l2: The squared-L2 strength, or ``"cv"``. ``"auto"`` is 0 if a ``penalty`` is given, else ``"cv"``.

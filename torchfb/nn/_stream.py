@@ -14,7 +14,9 @@ from torchfb._compat import former_classes
 from torchfb._support.checks import check_finite, check_memory, check_row_weights, warn
 from torchfb._support.distributed import ProcessGroup, gather
 from torchfb.linear._internal import (
+    FOLDS,
     FoldStatistics,
+    Groups,
     Rows,
     check_offset,
     check_size,
@@ -55,6 +57,7 @@ class RowStream:
         flat: Whether regression targets came as a vector.
         multilabel: Whether each output is a yes or no of its own.
         hashed: How many rows were given a fold by their own hash, batch by batch.
+        dealt: The groups that ``fit`` gave folds, which their later rows must share; as in ``Groups``.
         size: The bytes of the inputs in ``batches``.
     """
 
@@ -66,6 +69,7 @@ class RowStream:
     multilabel: bool = False
     hashed: int = 0
     size: int = 0
+    dealt: Tensor | None = None
 
     @staticmethod
     def of(
@@ -85,6 +89,12 @@ class RowStream:
                 )
             y = class_indices(y, len(x), max(2, outputs))
             totals = class_totals(y, weights, max(2, outputs))
+        elif loss.targets == "survival":
+            if outputs != 1:
+                raise ValueError(f"The Cox loss has one output; give out_features=1, not {outputs}.")
+            y, flat = loss.encode(y, 1), True
+            if len(y) != len(x):
+                raise ValueError(f"y has {len(y)} times; give one for each of the {len(x)} rows.")
         else:
             loss.check(y := target_matrix(y, len(x), outputs))
             if offset is not None and loss.is_squared_error:
@@ -92,12 +102,13 @@ class RowStream:
         batch = Rows(x, y, weights, offset)
         return RowStream(batches=(batch,), class_totals=totals, flat=flat, multilabel=kind == "labels")
 
-    def in_folds(self, hashed: Tensor, seed: int, groups: Any, complete: bool) -> RowStream:
+    def in_folds(self, hashed: Tensor, seed: int, groups: Groups | None, complete: bool) -> RowStream:
         """One batch, with keys from the rows of ``hashed`` and with its sample."""
         (batch,) = self.batches
         keys = row_keys(hashed, seed, groups, complete) if len(batch) else batch.targets.new_empty(0).long()
         batch, count = replace(batch, keys=keys), 0 if complete or groups is not None else len(batch)
-        return replace(self, batches=(batch,), samples=(HeldOutSample.of(batch, self.classes),), hashed=count)
+        samples, dealt = (HeldOutSample.of(batch, self.classes),), None if groups is None else groups.dealt
+        return replace(self, batches=(batch,), samples=samples, hashed=count, dealt=dealt)
 
     def weighing_classes(
         self, weight: ClassWeight, complete: bool = False, group: ProcessGroup = None
@@ -138,6 +149,7 @@ class RowStream:
             class_totals=None if old.class_totals is None else old.class_totals + new.class_totals,  # type: ignore[operator]
             hashed=old.hashed + new.hashed,
             size=old.size + new.size,
+            dealt=new.dealt if old.dealt is None else old.dealt,
         )
 
     @property
@@ -267,6 +279,9 @@ class RowStream:
         """Refuse loaded statistics whose parts disagree with each other, or with a head of these sizes."""
         (sample,), classes = self.samples, self.classes
         sizes_agree = self.statistics.shape == (width, outputs) and classes in (0, max(2, outputs))
+        if (dealt := self.dealt) is not None:
+            sizes_agree &= dealt.ndim == len(dealt) == 2 and dealt.dtype == torch.long and dealt.numel() > 0
+            sizes_agree = sizes_agree and bool(((dealt[1] >= 0) & (dealt[1] < FOLDS)).all())
         if self.batches or not (sizes_agree and sample.is_consistent(in_features, outputs, classes)):
             raise ValueError("The statistics disagree with each other, or are not those of this head.")
 

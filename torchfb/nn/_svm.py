@@ -21,6 +21,7 @@ from torchfb._support.precision import check_float64, full_precision
 from torchfb.linear import SVMResult
 from torchfb.linear._internal import (
     FOLDS,
+    Groups,
     Rows,
     Settings,
     check_svm_size,
@@ -98,7 +99,7 @@ class LinearSVM(Readout):
         max_iter: int = 1000,
         callback: Callback | None = None,
         calibrate: bool = False,
-        groups: Tensor | None = None,
+        groups: Any = None,
         seed: int = 0,
         process_group: ProcessGroup = None,
         **options: Any,
@@ -117,7 +118,7 @@ class LinearSVM(Readout):
             max_iter: The most iterations.
             callback: Receives each :class:`~torchfb.result.Iterate`; a true return value stops the run.
             calibrate: Whether to prepare :meth:`predict_proba`, at the cost of five more fits.
-            groups: An integer for each row; rows of one group share a fold in calibration.
+            groups: An integer or string for each row; rows of one group share a fold in calibration.
             seed: For MESCoM's order of rows, and the folds of calibration.
             process_group: Ranks that each hold some of the rows; for ``"auto"`` only.
             **options: For :func:`torchfb.mescom`, such as ``step_scale`` and ``momentum``.
@@ -166,7 +167,7 @@ class LinearSVM(Readout):
         with full_precision(device):
             result, calibration = solve(rows, settings), None
             if calibrate:
-                folds = fold_of(row_keys(x, seed, groups, complete=True))
+                folds = fold_of(row_keys(x, seed, Groups.balanced(groups, seed, group), complete=True))
                 usable = [fold for fold in range(FOLDS) if total(costs @ (folds != fold).double(), group) > 0]
                 scores = self._class_scores(held_out_outputs(x, folds, usable, len(self.weight), without))
                 pooled = zip(*gather([part.cpu() for part in (scores, labels, weights)], group), strict=True)

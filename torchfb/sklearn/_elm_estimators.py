@@ -72,7 +72,7 @@ class _ELM(Estimator):
         raise NotImplementedError
 
     def _fit(self, x: Tensor, y: Tensor, outputs: int, sample_weight: Any, **options: Any) -> None:
-        weights = self._weights(sample_weight)
+        weights = self._weights(sample_weight, len(x))
         self.scaler_ = Standardize().fit(x, weights) if self.standardize else torch.nn.Identity()
         x = self.scaler_(x)
         given = {name: getattr(self, name) for name in _LEFT_TO_THE_TABLE if getattr(self, name) != "auto"}
@@ -138,7 +138,7 @@ class ELMClassifier(_ELM, Classifier):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> ELMClassifier:
         """Fit to rows ``X`` and labels ``y``."""
-        with self._all_or_nothing():
+        with self._fitting():
             x, indices, class_weight = self._encode(X, y)
             self._fit(x, indices, self._outputs, sample_weight, class_weight=class_weight)
             self._most_probable = class_weight is None
@@ -170,7 +170,7 @@ class ELMRegressor(_ELM, IntervalRegressor):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> ELMRegressor:
         """Fit to rows ``X`` and targets ``y``, of which ``offset`` is a known term."""
-        with self._all_or_nothing():
+        with self._fitting():
             self._fit(*self._encode(X, y), sample_weight, offset=self._offset(offset))
             residuals, weights = self.head_._held_out_residuals()
             self._residuals = array(residuals), array(weights)

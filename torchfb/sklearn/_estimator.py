@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
+from sklearn import exceptions
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags, check_array, check_random_state
@@ -15,8 +17,14 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
+from torchfb import result
 from torchfb._compat import with_added_attributes
+from torchfb._support.checks import categories
 from torchfb.linear._internal import as_rows
+
+
+class ConvergenceWarning(result.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """What an estimator gives, so that a filter for either library's warning catches it."""
 
 
 def array(tensor: Tensor) -> np.ndarray:
@@ -39,14 +47,16 @@ class Estimator(BaseEstimator):
         super().__setstate__(with_added_attributes(type(self), state))
 
     @contextmanager
-    def _all_or_nothing(self) -> Iterator[None]:
-        """Keep an earlier fit if this one fails: ``validate_data`` sets attributes as it goes."""
-        before = dict(vars(self))
+    def _fitting(self) -> Iterator[None]:
+        """Keep an earlier fit if this one fails, since ``validate_data`` sets attributes as it goes."""
+        before, token = dict(vars(self)), categories.set({result.ConvergenceWarning: ConvergenceWarning})
         try:
             yield
         except BaseException:
             self.__dict__ = before
             raise
+        finally:
+            categories.reset(token)
 
     def _validated(self, *arrays: Any, **options: Any) -> Any:
         sparse = "csr" if self._takes_sparse else False
@@ -57,7 +67,9 @@ class Estimator(BaseEstimator):
             return torch.tensor(np.ascontiguousarray(values), device=self.device)
         return as_rows("X", values, torch.device(self.device))
 
-    def _weights(self, sample_weight: Any) -> Tensor | None:
+    def _weights(self, sample_weight: Any, rows: int) -> Tensor | None:
+        if isinstance(sample_weight, numbers.Real):
+            sample_weight = np.full(rows, sample_weight)
         return self._per_row(sample_weight, "sample_weight")
 
     def _offset(self, offset: Any) -> Tensor | None:

@@ -6,10 +6,11 @@ from typing import Any, Literal
 
 import numpy as np
 from sklearn.metrics import accuracy_score
+from sklearn.utils import Tags, column_or_1d
 from torch import Tensor
 
 from torchfb.linear._internal import MAX_ITER, Strength
-from torchfb.losses import Loss, resolve
+from torchfb.losses import NAMES, Loss, resolve
 from torchfb.nn import LinearHead
 from torchfb.prox import Penalty
 from torchfb.sklearn._estimator import Classifier, Estimator, Regressor, array
@@ -47,7 +48,7 @@ class _Linear(Estimator):
     def _fit(
         self, x: Tensor, y: Tensor, outputs: int, sample_weight: Any, offset: Any, **options: Any
     ) -> None:
-        weights = self._weights(sample_weight)
+        weights = self._weights(sample_weight, len(x))
         settings = {name: getattr(self, name) for name in _HEAD_SETTINGS}
         head = LinearHead(x.shape[1], outputs, bias=self.fit_intercept, seed=self._seed(), **settings)
         head.to(x.device, x.dtype)
@@ -109,7 +110,7 @@ class LinearClassifier(_Linear, Classifier):
         """Fit to rows ``X`` and labels ``y``. ``offset`` is a known term of the logits."""
         if self.loss != "auto" and resolve(self.loss).targets not in ("labels", "classes"):
             raise ValueError(f"{self.loss!r} is not a loss of labels or classes; use LinearRegressor for it.")
-        with self._all_or_nothing():
+        with self._fitting():
             x, indices, class_weight = self._encode(X, y)
             self._fit(x, indices, self._outputs, sample_weight, offset, class_weight=class_weight)
         return self
@@ -140,7 +141,8 @@ class LinearRegressor(_Linear, Regressor):
     """:class:`LinearClassifier`'s model for one or more numeric targets, with its arguments and attributes.
 
     Args:
-        loss: ``"squared"``, ``"poisson"``, ``"huber"``, or a :class:`~torchfb.losses.Loss`.
+        loss: ``"squared"``, ``"huber"``, ``"poisson"``, ``"negative_binomial"``, ``"gamma"``, ``"tweedie"``,
+            or a :class:`~torchfb.losses.Loss` such as ``Tweedie(1.7)``.
     """
 
     def __init__(
@@ -165,15 +167,31 @@ class LinearRegressor(_Linear, Regressor):
         self.tol, self.max_iter, self.random_state, self.device = tol, max_iter, random_state, device
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> LinearRegressor:
-        """Fit to rows ``X`` and targets ``y``. ``offset`` is a known term of the linear predictor."""
-        with self._all_or_nothing():
+        """Fit to rows ``X`` and targets ``y``. ``offset`` is a known term, such as the log of an exposure."""
+        if self._targets == "survival":
+            raise ValueError("LinearRegressor does not fit censored times; use torchfb.glm_cv or LinearHead.")
+        with self._fitting():
             x, targets, outputs = self._encode(X, y)
+            if self._targets == "counts" and targets.shape[1:] == (1,):
+                column_or_1d(y, warn=True)  # as its estimators of one target do
             self._fit(x, targets, outputs, sample_weight, offset)
         if targets.ndim == 1:
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
-        """The predicted targets, shaped as they were in ``fit``. For the Poisson loss they are means."""
+        """The predicted targets, shaped as they were in ``fit``. Under a log link they are means."""
         x = self._rows(X)
         return array(self.head_.predict(x, offset=self._offset(offset)))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self._targets == "counts"
+        # It fits several, but scikit-learn takes this tag to promise that they may be negative.
+        tags.target_tags.multi_output = not tags.target_tags.positive_only
+        return tags
+
+    @property
+    def _targets(self) -> str | None:
+        """What the loss says that y holds; None for a name that it is left to ``fit`` to judge."""
+        return resolve(self.loss).targets if isinstance(self.loss, Loss) or self.loss in NAMES else None

@@ -168,7 +168,7 @@ def _unbounded(like: Tensor) -> Tensor:
 
 
 def _minimise_in_box(hessian: Tensor, slope: Tensor, start: Tensor, box: Tensor | None) -> Tensor:
-    """Lower ⟨slope, u⟩ + ½⟨u, hessian·u⟩, with u = x − start, while x stays between ``box[0]`` and ``box[1]``.
+    """Lower ⟨slope, u⟩ + ½⟨u, hessian·u⟩, with u = x − start, while ``box[0] ≤ x ≤ box[1]``.
 
     Each round heads for the minimiser over the entries still in play, and fixes those that reach a bound.
     The model never rises, and the last round ends at the minimiser over those that remain.
