@@ -7,14 +7,22 @@ from scipy.special import softmax
 from sklearn.base import clone
 from sklearn.datasets import load_diabetes, load_wine, make_friedman1
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectFromModel
-from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
+from sklearn.linear_model import (
+    LinearRegression,
+    LogisticRegression,
+    PoissonRegressor,
+    Ridge,
+    TweedieRegressor,
+)
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import torchfb
 from torchfb.sklearn import ELMClassifier, ELMRegressor, LinearClassifier, LinearRegressor, SVMClassifier
 
 
@@ -28,6 +36,8 @@ from torchfb.sklearn import ELMClassifier, ELMRegressor, LinearClassifier, Linea
         ELMRegressor(),
         LinearClassifier(),
         LinearRegressor(),
+        LinearRegressor("poisson"),
+        SVMClassifier(method="mescom", tol=0, max_iter=30),
     ]
 )
 def test_estimator_checks(estimator, check):
@@ -199,3 +209,29 @@ def test_linear_models_agree_with_scikit_learns(ours, theirs, classes, form):
     if hasattr(ours, "feature_importances_"):
         terms = np.atleast_2d(theirs.coef_**2).sum(0) * x.var(0)
         np.testing.assert_allclose(ours.feature_importances_, terms / terms.sum(), atol=1e-4)
+
+
+@pytest.mark.parametrize("make", [LinearRegressor, ELMRegressor])
+def test_a_number_is_every_rows_weight(make):
+    X, y = load_diabetes(return_X_y=True)
+    one, each = (make(l2=1.0, lam=0.0).fit(X, y, weight).predict(X) for weight in (2.0, np.full(len(y), 2.0)))
+    np.testing.assert_allclose(one, each)
+
+
+@pytest.mark.parametrize("category", [ConvergenceWarning, torchfb.ConvergenceWarning])
+@pytest.mark.parametrize(
+    "estimator", [SVMClassifier(100.0, max_iter=1), LinearClassifier(l2=0.1, max_iter=1)]
+)
+def test_either_librarys_filter_catches_an_early_stop(estimator, category):
+    with pytest.warns(category, match="Raise max_iter"):
+        estimator.fit(*load_wine(return_X_y=True))
+
+
+def test_a_tweedie_model_with_an_exposure_is_scikit_learns_on_the_rates():
+    rng = np.random.default_rng(0)
+    X, years = rng.normal(size=(200, 3)), rng.uniform(0.2, 2, 200)
+    y = rng.gamma(rng.poisson(years * np.exp(X[:, 0] / 2)))
+    ours = LinearRegressor(torchfb.losses.Tweedie(1.4), l2=0.0, tol=1e-12).fit(X, y, offset=np.log(years))
+    peer = TweedieRegressor(power=1.4, alpha=0, solver="newton-cholesky", tol=1e-12)
+    wanted = years * peer.fit(X, y / years, years ** (2 - 1.4)).predict(X)
+    np.testing.assert_allclose(ours.predict(X, np.log(years)), wanted, rtol=1e-6)

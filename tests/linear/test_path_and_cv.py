@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchfb
 from tests.linear.reference import arrays, gap, lam_max, regression
-from torchfb.linear._folds import fold_of, row_keys
+from torchfb.linear._folds import Groups, fold_of, row_keys
 from torchfb.linear._matrix import symmetric_product
 from torchfb.linear._rows import Rows
 from torchfb.linear._statistics import Statistics
@@ -85,7 +85,7 @@ def test_folds_are_even_and_follow_the_seed(rows):
 
 def test_a_group_stays_in_one_fold():
     groups = torch.arange(500) % 50
-    folds = fold_of(row_keys(torch.randn(500, 2), 0, groups))
+    folds = fold_of(row_keys(torch.randn(500, 2), 0, Groups.of(groups)))
     assert_close(folds, folds[groups])
     assert len(folds.unique()) == 5
 

@@ -16,6 +16,9 @@ TORCH = {
     "logistic": functional.binary_cross_entropy_with_logits,
     "softmax": functional.cross_entropy,
     "poisson": functional.poisson_nll_loss,
+    "gamma": lambda z, y, reduction: (z + y / z.exp()).sum(),
+    "tweedie": lambda z, y, reduction: (2 * z.exp().sqrt() + 2 * y / z.exp().sqrt()).sum(),
+    "negative_binomial": lambda z, y, reduction: ((y + 1) * z.exp().log1p() - y * z).sum(),
 }
 
 
@@ -24,7 +27,7 @@ def sample(name, outputs=3):
     return z, losses.resolve(name).mean(y)
 
 
-@pytest.mark.parametrize("name", losses.NAMES)
+@pytest.mark.parametrize("name", TORCH)
 def test_values_and_derivatives_are_those_of_torchs_loss(name):
     loss, (z, y) = losses.resolve(name), sample(name)
 
@@ -40,7 +43,9 @@ def test_values_and_derivatives_are_those_of_torchs_loss(name):
         assert_close(hessian, torch.autograd.functional.hessian(lambda u, i=row: reference(u, y[i]), z[row]))
 
 
-@pytest.mark.parametrize("name", ["squared", "huber", "logistic", "poisson"])
+@pytest.mark.parametrize(
+    "name", [*sorted(TORCH.keys() - {"softmax"}), losses.Tweedie(1.1), losses.NegativeBinomial(7)], ids=str
+)
 @pytest.mark.parametrize("share", [0.0, 0.4, 1.0])
 def test_the_conjugate_is_the_supremum(name, share):
     loss, (z, y) = losses.resolve(name), sample(name, 1)
@@ -54,7 +59,7 @@ def test_the_conjugate_is_the_supremum(name, share):
         assert float(found) == pytest.approx(-lowest.fun, abs=1e-7)
 
 
-@pytest.mark.parametrize("name", losses.NAMES)
+@pytest.mark.parametrize("name", TORCH)
 def test_fenchels_equality_holds_and_the_start_inverts_the_mean(name):
     loss, (z, y) = losses.resolve(name), sample(name)
     r = loss.gradient(z, y)
@@ -90,6 +95,36 @@ def test_losses_are_plain_settings():
         losses.resolve("hinge")
     with pytest.raises(TypeError, match=r"losses\.Loss"):
         losses.resolve(torch.nn.MSELoss())
+
+
+@pytest.mark.parametrize("power", [1.001, 1.2, 1.5, 1.9, 1.999])
+def test_tweedies_conjugate_holds_at_zeros_and_extremes(power):
+    loss, sizes = losses.Tweedie(power), torch.logspace(-8, 8, 9, dtype=torch.float64)
+    y, mean = torch.cartesian_prod(functional.pad(sizes, (1, 0)), sizes).T[:, :, None]
+    r = loss.gradient(z := mean.log(), y)
+    error = loss.value(z, y) + loss.conjugate(r, y) - (r * z).sum(1)
+    assert (error.abs() <= 1e-10 * loss.value(z, y)).all()
+
+
+@pytest.mark.parametrize(("loss", "power"), [(losses.Tweedie(1.3), 1.3), (losses.Gamma(), 2)])
+def test_deviances_of_amounts_are_scikit_learns(loss, power):
+    y, z = torch.tensor([[0.5 * (power == 2), 1.0, 4.0], [0.3, -1.0, 2.0]], dtype=torch.float64)[:, :, None]
+    assert float(loss.deviance(z, y).mean()) == pytest.approx(mean_tweedie_deviance(y, z.exp(), power=power))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        *((lambda p=p: losses.Tweedie(p), "power must lie.*Poisson.*Gamma") for p in (0.5, 1, 2, np.nan)),
+        (lambda: losses.NegativeBinomial(0), "theta"),
+        (lambda: losses.Cox("exact"), "ties must be"),
+        (lambda: losses.Gamma().check(torch.zeros(1, 1)), "above zero.*Tweedie"),
+        (lambda: losses.Tweedie().check(-torch.ones(1, 1)), "Tweedie.*holds -1"),
+    ],
+)
+def test_bad_settings_and_targets_are_refused_by_name(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
 
 
 def test_deviances_are_scikit_learns():

@@ -50,6 +50,13 @@ TERMS = {
     "elastic": Term(prox.ElasticNet(0.2, 0.3), lambda z: 0.2 * l1(z) + 0.3 * cp.sum_squares(z)),
     "l2": Term(prox.L2Norm(0.6), lambda z: 0.6 * cp.norm(z, "fro")),
     "rows": Term(prox.GroupL2(0.9), lambda z: 0.9 * cp.sum(cp.norm(z, axis=1))),
+    "labelled rows": Term(
+        prox.GroupL2([0.5, 1.2], groups=["b", "a", "b", "a"]),
+        lambda z: 0.5 * cp.norm(z[1::2], "fro") + 1.2 * cp.norm(z[::2], "fro"),
+    ),
+    "weighted rows": Term(
+        prox.GroupL2([0.1, 0.4, 2.0, 1.0]), lambda z: cp.norm(z, axis=1) @ np.array([0.1, 0.4, 2.0, 1.0])
+    ),
     "columns": Term(prox.GroupL2(0.7, dim=-1), lambda z: 0.7 * cp.sum(cp.norm(z, axis=0))),
     "nuclear": Term(prox.Nuclear(0.8), lambda z: 0.8 * cp.normNuc(z)),
     "sorted": Term(prox.SortedL1(SLOPE), lambda z: cp.dotsort(cp.abs(flat(z)), SLOPE)),

@@ -114,3 +114,36 @@ def test_the_rules_for_sums_do_not_pass_to_subclasses():
 
     with pytest.raises(ValueError, match="No exact prox"):
         Shifted(1) + prox.L2Norm(1)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: prox.GroupL2([1, 2, 3], groups=list("aab")), "one for each of 2 groups"),
+        (lambda: prox.GroupL2(1, groups=[0, None]), "none missing"),
+        (lambda: prox.GroupL2([[1.0]]), "one for each group"),
+        (lambda: prox.GroupL2(1, groups=[0, 1])(torch.ones(3)), "2 labels, but x has 3 slices"),
+    ],
+)
+def test_groups_that_do_not_fit_are_refused(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_labelled_groups_reach_the_optimizer_and_a_model_file(tmp_path):
+    import torchfb
+
+    penalty, x = prox.GroupL2([3.0, 0.1], groups=["a", "b", "a", "b"]), torch.ones(4, requires_grad=True)
+    optimizer, bends = torchfb.Proximal(torch.optim.Adam([x], lr=0.02), penalty), torch.tensor([1, 1, 0.1, 9])
+    for _ in range(600):
+        optimizer.zero_grad()
+        (bends * (x - 1).square()).sum().backward()
+        optimizer.step()
+    wanted = torchfb.minimize(lambda x: (bends * (x - 1).square()).sum(), torch.ones(4), penalty).x
+    torch.testing.assert_close(x.detach(), wanted, atol=0.01, rtol=0)
+    assert not x[::2].any()
+
+    head = torchfb.LinearHead(4, 1, penalty=penalty, lam=1.0)
+    head.fit(torch.randn(20, 4), torch.randn(20))
+    torchfb.save(head, tmp_path / "head.safetensors")
+    assert torchfb.load(tmp_path / "head.safetensors").penalty(wanted + 1) == penalty(wanted + 1)

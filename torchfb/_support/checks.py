@@ -81,7 +81,11 @@ def as_real_tensor(name: str, value: Any, device: torch.device | None = None) ->
 
 def label_codes(name: str, labels: Any) -> tuple[list[Any], Tensor]:
     """The distinct numbers or strings in ``labels``, sorted, and each label's place among them."""
-    labels = numpy.asarray(labels.cpu() if isinstance(labels, Tensor) else labels)
+    has_text = isinstance(labels, list | tuple) and any(isinstance(label, str) for label in labels)
+    # As objects, since NumPy would turn a NaN among strings into the label "nan".
+    labels = numpy.asarray(
+        labels.cpu() if isinstance(labels, Tensor) else labels, object if has_text else None
+    )
     try:
         distinct, codes = numpy.unique(labels, return_inverse=True)
         is_valid = labels.ndim == 1 and all(

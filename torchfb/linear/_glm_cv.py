@@ -21,7 +21,7 @@ from torchfb.linear._glm_path import GLMCrossValidation
 from torchfb.linear._matrix import is_sparse
 from torchfb.linear._metrics import MORE_IS_BETTER, Metric, check_metric, fold_scores
 from torchfb.linear._path import Fits, solve_path, stack_folds
-from torchfb.linear._relaxed import blend, refit
+from torchfb.linear._relaxed import relaxed
 from torchfb.linear._rows import Rows
 from torchfb.linear._selection import standard_error
 from torchfb.linear._statistics import Statistics
@@ -83,49 +83,43 @@ def glm_cv(
     penalty = L1(1.0) if penalty is None else as_penalty(penalty)
     gammas, settings = _check_gammas(relax), Settings(method, tol, max_iter)
     data = GLMData.of(X, y, loss, penalty, intercept, sample_weight, offset, standardize)
-    rows, name, relaxed = data.rows, check_metric(metric, data), min(gammas) < 1
+    rows, name = data.rows, check_metric(metric, data)
     min_ratio = (1e-4 if len(rows) > rows.shape[0] else 1e-2) if min_ratio is None else min_ratio
     labels, ids = assign_folds(data, folds, groups, seed)
     check_folds(data, labels, ids, metric)
 
-    scores, converged, warnings = [], True, []
+    by_fold, converged = [], True
     with full_precision(rows.device), ProgressBar("glm_cv", len(labels) + 1) as bar:
         fitted, fitted_ids = _condensed(data, ids, len(labels))
         whole = SolvedPath.of(fitted, lams, min_ratio, replace(settings, callback=callback))
         for fold, fits in enumerate(_fold_paths(whole, fitted_ids, len(labels), settings)):
-            free = refit(data, fitted.rows.where(fitted_ids != fold), fits, settings) if relaxed else fits
-            models = (blend(fits, free, gamma) for gamma in gammas)
-            scores.append(
-                torch.stack([fold_scores(metric, data, ids == fold, m.w, m.intercept) for m in models])
-            )
-            if scores[-1].isnan().any():
+            models = relaxed(fitted, fitted_ids != fold, fits, gammas, settings)
+            by_fold.append(torch.stack([fold_scores(metric, data, ids == fold, each) for each in models]))
+            if by_fold[-1].isnan().any():
                 raise ValueError(
-                    f"The {name} of fold {labels[fold]!r} is NaN; use fewer folds, or another metric."
+                    f"The {name} of fold {labels[fold]!r} is NaN; use other folds or another metric."
                 )
-            converged &= fits.converged and free.converged
-            warnings += [f"Without fold {labels[fold]!r}: {warning}" for warning in fits.warnings]
+            if converged and not (converged := all(each.converged for each in models)) and tol:
+                reasons = " ".join(models[-1].warnings[-1:])  # one fold's is enough
+                warn(f"Without fold {labels[fold]!r}, a fit did not converge. {reasons}", ConvergenceWarning)
             bar.update(fold + 2)
 
-        by_gamma, sizes = torch.stack(scores, 1), ids.bincount(rows.weights).double()
-        sign, means = -1 if metric in MORE_IS_BETTER else 1, sizes @ by_gamma / sizes.sum()
+        scores, sizes = torch.stack(by_fold, 1), ids.bincount(rows.weights).double()  # (gammas, folds, lams)
+        sign, means = -1 if metric in MORE_IS_BETTER else 1, sizes @ scores / sizes.sum()
         chosen, best = divmod(int((sign * means).argmin()), len(whole.lams))
-        mean, errors, fits = means[chosen], standard_error(by_gamma[chosen], sizes), whole.fits
+        mean, errors = means[chosen], standard_error(scores[chosen], sizes)
         simplest = int((sign * mean <= sign * mean[best] + errors[best].nan_to_num(0)).nonzero()[0])
-        if gammas[chosen] < 1:
-            free = refit(data, fitted.rows, fits, settings)
-            at_best = refit(data, fitted.rows, Fits(fits.w[best, None], fits.intercept[best, None]), settings)
-            warnings += [f"In the refit at lam_min: {warning}" for warning in at_best.warnings]
-            fits = blend(fits, free, gammas[chosen])
+        (fits,) = relaxed(fitted, None, whole.fits, gammas[chosen : chosen + 1], settings)
+        for warning in [each for each in fits.warnings if each not in whole.fits.warnings][:1]:
+            warn(f"In a refit without the penalty: {warning}", ConvergenceWarning)
         path = whole.result(fits)
-    for warning in warnings[:1] + warnings[1:][-1:]:
-        warn(warning, ConvergenceWarning)
     lam_min, lam_1se = path.lams.new_tensor([whole.lams[best], whole.lams[simplest]]).tolist()
     return GLMCrossValidation(
         path=path,
         metric=name,
         mean=mean[whole.places],
         standard_error=errors[whole.places],
-        scores=by_gamma[chosen][:, whole.places],
+        scores=scores[chosen][:, whole.places],
         lam_min=lam_min,
         lam_1se=lam_1se,
         folds=torch.full_like(data.counted, -1, dtype=torch.long).masked_scatter_(data.counted, ids),
@@ -137,11 +131,8 @@ def glm_cv(
 def _condensed(data: GLMData, ids: Tensor, count: int) -> tuple[GLMData, Tensor]:
     """The rows to fit, and their folds. Under the squared loss, a few with a fold's statistics will do."""
     rows = data.rows
-    if (
-        not data.model.loss.is_squared_error
-        or is_sparse(rows.features)
-        or len(rows) < 4 * count * (rows.shape[0] + 1)
-    ):
+    is_tall = len(rows) >= 4 * count * (rows.shape[0] + 1)  # twice as many as the statistics take
+    if not (data.model.loss.is_squared_error and is_tall) or is_sparse(rows.features):
         return data, ids
     rows = rows if rows.offset is None else replace(rows, targets=rows.targets - rows.offset, offset=None)
     parts = [Statistics.of(rows.where(ids == fold)).as_rows() for fold in range(count)]
@@ -151,10 +142,8 @@ def _condensed(data: GLMData, ids: Tensor, count: int) -> tuple[GLMData, Tensor]
 
 def _fold_paths(whole: SolvedPath, ids: Tensor, count: int, settings: Settings) -> Iterator[Fits]:
     """The path without each fold in turn. A fold's own solver goes on from where the stacks end."""
-    rows, stages = (
-        whole.data.rows,
-        list(stack_folds(whole.solver, ids, count, whole.lams, whole.fits, settings)),
-    )
+    rows = whole.data.rows
+    stages = list(stack_folds(whole.solver, ids, count, whole.lams, whole.fits, settings))
     for fold in range(count):
         parts = [stage[fold] for stage in stages]
         if left := whole.lams[sum(len(part.w) for part in parts) :]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchfb.linear._glm_data import GLMData
 from torchfb.linear._matrix import cast_times, is_sparse
+from torchfb.linear._path import Fits
 from torchfb.linear._rows import Rows
 from torchfb.losses import Cox, Loss
 from torchfb.losses._internal import RiskSets
@@ -43,14 +44,14 @@ def check_metric(metric: Metric, data: GLMData) -> str:
     return metric
 
 
-def fold_scores(metric: Metric, data: GLMData, held_out: Tensor, w: Tensor, intercept: Tensor) -> Tensor:
-    """The score of each model (models, columns, outputs) on the rows of the mask ``held_out``."""
+def fold_scores(metric: Metric, data: GLMData, held_out: Tensor, fits: Fits) -> Tensor:
+    """The score of each of ``fits`` on the rows of the mask ``held_out``."""
     loss = data.model.loss
     if isinstance(loss, Cox) and metric == "deviance":
-        return _partial_deviances(loss, data.rows, held_out, w, intercept)
+        return _partial_deviances(loss, data.rows, held_out, fits)
     rows = data.rows.where(held_out)
     y, weights, scores = rows.targets, _weights(rows), []
-    for z in _predictors(rows, w, intercept):
+    for z in _predictors(rows, fits):
         if callable(metric):
             given = {} if rows.weights is None else {"sample_weight": rows.weights.cpu()}
             truth, means = data.y[data.counted][held_out].cpu(), data.shaped(loss.mean(z)).cpu()
@@ -78,21 +79,19 @@ def _row_errors(metric: str, loss: Loss, z: Tensor, y: Tensor) -> Tensor:
     return (loss.mean(z) - y).abs().pow(2 if metric == "mse" else 1).sum(1)
 
 
-def _partial_deviances(loss: Cox, rows: Rows, held_out: Tensor, w: Tensor, intercept: Tensor) -> Tensor:
+def _partial_deviances(loss: Cox, rows: Rows, held_out: Tensor, fits: Fits) -> Tensor:
     """The deviance of all rows less that of the training rows, since a fold's own risk sets are too small."""
     weights = torch.stack([_weights(rows), _weights(rows) * ~held_out])
     sets = RiskSets(rows.targets[:, 0], weights, loss.ties == "efron")
-    parts = [
-        ((sets.values(z.mT) - sets.least_values) * weights).sum(-1) for z in _predictors(rows, w, intercept)
-    ]
+    parts = [((sets.values(z.mT) - sets.least_values) * weights).sum(-1) for z in _predictors(rows, fits)]
     whole, training = torch.cat(parts).T
     return 2 * (whole - training) / weights[0, held_out].sum()
 
 
-def _predictors(rows: Rows, w: Tensor, intercept: Tensor) -> Any:
+def _predictors(rows: Rows, fits: Fits) -> Iterator[Tensor]:
     """The models' predictors (some models, rows, outputs), a few at a time."""
     size, x = max(1, 2**20 // rows.targets.numel()), rows.features
-    for part, bias in zip(w.split(size), intercept.split(size), strict=True):
+    for part, bias in zip(fits.w.split(size), fits.intercept.split(size), strict=True):
         z = cast_times(x.double() if is_sparse(x) else x, part.transpose(0, 1).flatten(1))
         z = z.view(len(rows), len(part), -1).transpose(0, 1) + bias[:, None]
         yield (z if rows.offset is None else z + rows.offset).contiguous()

@@ -18,7 +18,7 @@ from torch import Tensor
 from torchfb._support.monitor import ProgressBar
 from torchfb.linear import _cost_model
 from torchfb.linear._certificate import DualityGap
-from torchfb.linear._driver import Check, Run, Settings, Solution, Step, conclude
+from torchfb.linear._driver import Check, Run, Settings, Solution, Step, conclude, on_host
 from torchfb.linear._glm_solver import GLMSolver, moved
 from torchfb.linear._objective import Point
 from torchfb.linear._penalty_term import PiecewiseTerm
@@ -98,19 +98,21 @@ def stack_folds(
         ids: Each row's fold, which is left out of that fold's fit.
         folds: Their number.
         lams: Falling strengths for all the rows. A fold's are its share of the weight times these.
-        whole: The solutions on all the rows, from which the folds start. The problems are convex, so their
-            optima do not depend on that.
+        whole: The solutions on all the rows, from which the folds start. The problems are convex, so a
+            start cannot steer a fold to a minimum that suits its held-out rows.
         settings: As for the path.
     """
-    matrix = solver.smooth.matrix
-    predictors = folds * (solver.smooth.y.numel() + solver.point.w.numel())
-    if not _can_stack(solver, settings) or predictors > _cost_model.STACKED_PREDICTORS:
+    sizes = folds * (solver.smooth.y.numel() + solver.point.w.numel())
+    if not _can_stack(solver, settings) or sizes > _cost_model.STACKED_PREDICTORS:
         return
-    weights = (ids != torch.arange(folds, device=ids.device)[:, None]).double()
-    weights = weights if matrix.weights is None else weights * matrix.weights
-    (smooth, variances), shares = solver.smooth.in_folds(weights), weights.sum(1) / solver.weight
-    scales = torch.ones_like(variances[:, :1]) if solver.deviations is None else variances.sqrt()
-    scales, deviances = scales.where(scales > 0, 1).unsqueeze(-1), solver.deviance * np.array(shares.tolist())
+    weights = solver.smooth.matrix.weighted((ids[:, None] != torch.arange(folds, device=ids.device)).double())
+    smooth, variances = solver.smooth.in_folds(weights.T.contiguous())
+    shares, scales = smooth.matrix.weight / solver.weight, None
+    if (
+        solver.deviations is not None
+    ):  # each fold's own, in the solver's units; a constant column keeps its unit
+        scales = variances.sqrt().unsqueeze(-1).where(variances.unsqueeze(-1) > 0, 1 / solver.deviations)
+    deviances = solver.deviance * on_host(shares)[0]
     w = solver.from_own_units(whole.w.double())
     b = whole.intercept + solver.smooth.mean @ w
     done, apart_w, apart_b = 0, torch.zeros_like(w[:1]), torch.zeros_like(b[:1])
@@ -132,11 +134,11 @@ def stack_folds(
 
 
 def _can_stack(solver: GLMSolver, settings: Settings) -> bool:
-    plain = settings.is_default and settings.tol > 0 and settings.callback is None
-    term = solver.term(1.0, 0.0)
-    return (
-        plain and solver.smooth.matrix.stacks and isinstance(term, PiecewiseTerm) and solver.can_certify(term)
-    )
+    if not (
+        settings.is_default and settings.tol and settings.callback is None and solver.smooth.matrix.stacks
+    ):
+        return False
+    return isinstance(term := solver.term(1.0, 0.0), PiecewiseTerm) and solver.can_certify(term)
 
 
 def _stage_size(solver: GLMSolver, w: Tensor) -> int:
@@ -144,10 +146,11 @@ def _stage_size(solver: GLMSolver, w: Tensor) -> int:
     return _cost_model.stack_size(solver.smooth, min(w.numel(), 2 * int(w.count_nonzero()) + 10))
 
 
-def _stacked_term(solver: GLMSolver, lams: Tensor, scales: Any = 1.0) -> PiecewiseTerm:
-    """The penalty at each of ``lams``, on coefficients that it sees multiplied by ``scales``."""
+def _stacked_term(solver: GLMSolver, lams: Tensor, scales: Tensor | None = None) -> PiecewiseTerm:
+    """The penalty at each of ``lams``, on coefficients that it sees multiplied by any ``scales``."""
     unit, lams = solver.term(1.0, 0.0), lams[..., None, None]
-    return PiecewiseTerm(unit.shaped, lams * scales, lams * scales**2 * unit.l2 if unit.l2 else 0.0)
+    lam, l2 = (lams, lams) if scales is None else (lams * scales, lams * scales**2)
+    return PiecewiseTerm(unit.shaped, lam, l2 * unit.l2 if unit.l2 else 0.0)
 
 
 def _solve_strengths(solver: GLMSolver, lams: list[float], settings: Settings) -> Solution | None:
@@ -155,10 +158,8 @@ def _solve_strengths(solver: GLMSolver, lams: list[float], settings: Settings) -
     smooth, last, before = solver.smooth, solver.point, solver.before or solver.point
     penalty = _stacked_term(solver, last.w.new_tensor(lams))
     steps = torch.arange(1, len(lams) + 1, device=last.w.device)[:, None].clamp(max=_REACH)
-    start = smooth.at(
-        *moved(last.w, last.b, steps[..., None] * (last.w - before.w), steps * (last.b - before.b), penalty)
-    )
-    step = _Stack(start, penalty, solver.deviance, settings)
+    by_w, by_b = steps[..., None] * (last.w - before.w), steps * (last.b - before.b)
+    step = _Stack(smooth.at(*moved(last.w, last.b, by_w, by_b, penalty)), penalty, solver.deviance, settings)
     if not step.solve():
         return None
     point = step.at
@@ -174,9 +175,8 @@ class _Stack(Step):
     def __init__(self, start: Point, penalty: PiecewiseTerm, deviance: Any, settings: Settings) -> None:
         self.at, self._penalty, self._newton = start, penalty, ProximalNewton()
         self._gap = DualityGap(start.smooth, penalty, deviance, settings)
-        self.run = Run(
-            "glm", replace(settings, max_iter=min(settings.max_iter, _MOST_STEPS)), lambda *_: False
-        )
+        limited = replace(settings, max_iter=min(settings.max_iter, _MOST_STEPS))
+        self.run = Run("glm", limited, lambda *_: False)
 
     def solve(self) -> bool:
         """Whether every problem was certified, with an optimum that is finite."""

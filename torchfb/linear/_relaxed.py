@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torchfb.linear._driver import Settings, conclude
 from torchfb.linear._glm_data import GLMData
@@ -16,7 +17,17 @@ from torchfb.prox import Zero
 from torchfb.prox._internal import ShapedPenalty, split_ridge
 
 
-def refit(data: GLMData, rows: Rows, fits: Fits, settings: Settings) -> Fits:
+def relaxed(
+    data: GLMData, kept: Tensor | None, fits: Fits, gammas: list[float], settings: Settings
+) -> list[Fits]:
+    """For each γ, that share of ``fits`` plus the rest of their refits on the ``kept`` rows, or on all."""
+    if min(gammas) == 1:
+        return [fits]
+    refits = _refit(data, data.rows if kept is None else data.rows.where(kept), fits, settings)
+    return [fits if gamma == 1 else _blend(fits, refits, gamma) for gamma in gammas]
+
+
+def _refit(data: GLMData, rows: Rows, fits: Fits, settings: Settings) -> Fits:
     """For each of ``fits``, the fit of the columns that it uses, under the penalty's constraints alone."""
     constraints = split_ridge(data.model.penalty or Zero(), only_constraints=True)[0]
     shaped, parts, last = ShapedPenalty(constraints, data.shaped(fits.w[0]).double()), [], None
@@ -37,14 +48,13 @@ def refit(data: GLMData, rows: Rows, fits: Fits, settings: Settings) -> Fits:
     return Fits.join(parts)
 
 
-def blend(fits: Fits, refits: Fits, gamma: float) -> Fits:
-    """``gamma`` times ``fits``, and the rest times ``refits``. A gap is the larger of those two's."""
-    if gamma == 1:
-        return fits
+def _blend(fits: Fits, refits: Fits, gamma: float) -> Fits:
+    """No objective has the blend as its optimum, so its gap is the larger of its two parts'."""
     return Fits(
         refits.w.lerp(fits.w.double(), gamma),
         refits.intercept.lerp(fits.intercept.double(), gamma),
         None if fits.gaps is None or refits.gaps is None else fits.gaps.maximum(refits.gaps),
         fits.converged and refits.converged,
         fits.iterations + refits.iterations,
+        fits.warnings + refits.warnings,
     )

@@ -122,12 +122,8 @@ class GroupL2(Penalty):
         return [x * factor.to(x.dtype).view_as(norm) for x, norm in zip(tensors, norms, strict=True)]
 
     def _pieces(self, x: Tensor) -> Pieces | None:
-        singles = self.groups is None or len(set(self.groups)) == len(self.groups)
-        return (
-            Pieces.like(x, self._strengths(self._norms(x)))
-            if singles and x.shape[self.dim] == x.numel()
-            else None
-        )
+        norms, singles = self._norms(x), self.groups is None or len(set(self.groups)) == len(self.groups)
+        return Pieces.like(x, self._strengths(norms)) if singles and norms.numel() == x.numel() else None
 
     def _on_rows(self, rows: Tensor, x: Tensor) -> Penalty | None:
         if self.dim % x.ndim:

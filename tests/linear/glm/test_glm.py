@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from tests.linear.glm.common import Reference, problem
 from tests.optional import cp
-from torchfb import ConvergenceWarning, losses, prox
+from torchfb import ConvergenceWarning, DataWarning, losses, prox
 from torchfb.linear import _cost_model, glm, lasso
 
 
@@ -107,9 +107,11 @@ def test_constant_targets_are_fitted_by_the_intercept(loss, level, penalty):
     assert float(losses.resolve(loss).mean(result.intercept)) == pytest.approx(level, abs=1e-12)
 
 
-def test_a_class_that_never_occurs_changes_nothing(route):
+def test_a_class_that_never_occurs_changes_nothing_and_is_warned_of(route):
     x, y = problem("softmax")
-    present, gapped = (glm(x, step * y.argmax(1), "softmax", prox.L1(1.0), tol=1e-9) for step in (1, 2))
+    present = glm(x, y.argmax(1), "softmax", prox.L1(1.0), tol=1e-9)
+    with pytest.warns(DataWarning, match="No row is of class 1"):
+        gapped = glm(x, 2 * y.argmax(1), "softmax", prox.L1(1.0), tol=1e-9)
     close(gapped.x[:, ::2], present.x)
     assert (x @ gapped.x + gapped.intercept).softmax(1)[:, 1::2].max() < 1e-9
 
