@@ -47,6 +47,8 @@ nav:
           - learned.md
           - lasso.md
           - glm.md
+          - cv.md
+          - glmnet.md
           - svm.md
           - sklearn.md
       - Models that are trained:

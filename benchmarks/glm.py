@@ -193,6 +193,34 @@ def glm_probe():
     return table(["Model", "Accuracy", "Log loss", "Seconds"], rows)
 
 
+def glm_many_classes(classes=1000, rows=10_000, columns=384, C=10.0):
+    """Unit rows around made-up centres. scikit-learn's tolerance is tightened until it is as exact."""
+    rng, y = np.random.default_rng(0), np.arange(rows) % classes
+    x = rng.normal(size=(classes, columns))[y] + 4 * rng.normal(size=(rows, columns))
+    x = (x / np.linalg.norm(x, axis=1, keepdims=True)).astype(np.float32)
+    inputs, labels, head = (
+        torch.from_numpy(x),
+        torch.from_numpy(y),
+        torchfb.LinearHead(columns, classes, l2=0.5 / C),
+    )
+
+    def objective(weight, bias):
+        weight, bias = torch.as_tensor(weight).double(), torch.as_tensor(bias).double()
+        loss = torch.nn.functional.cross_entropy(inputs.double() @ weight.T + bias, labels, reduction="sum")
+        return float(loss + weight.square().sum() / (2 * C))
+
+    optimum, unit = head.fit(inputs, labels, tol=1e-10).objective, rows * math.log(classes)
+    taken, fit = seconds(lambda: head.fit(inputs, labels), 10.0)
+    lines = [["`LinearHead`", "", f"{taken:.1f}", f"{(fit.objective - optimum) / unit:.0e}"]]
+    for tol in TOLS[2:]:
+        taken, peer = once(lambda: LogisticRegression(C=C, tol=tol, max_iter=1000).fit(x, y))  # noqa: B023
+        excess = (objective(peer.coef_, peer.intercept_) - optimum) / unit
+        lines.append(["`LogisticRegression`", f"{tol:.0e}", f"{taken:.1f}", f"{excess:.0e}"])
+        if excess <= GAP:
+            break
+    return table(["Model", "Its `tol`", "Seconds", "Distance from the optimum"], lines)
+
+
 def glm_memory():
     """Not timed. The fit runs in a process of its own, so that the peak is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -215,4 +243,4 @@ def wide_sparse_fit(rows=100_000, columns=1_000_000, entries=5_000_000):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(__file__, [glm_probe, glm_softmax, glm_groups, glm_l1, glm_memory])
+    main(__file__, [glm_probe, glm_many_classes, glm_softmax, glm_groups, glm_l1, glm_memory])

@@ -134,7 +134,7 @@ def minimise_unpenalised(point: Point, scale: Any, mask: Tensor | None = None) -
     """
     smooth, newton = point.smooth, ProximalNewton()
     entries = Entries.none(point.w) if mask is None else Entries.of(mask.expand_as(point.w))
-    if not entries.count and (not smooth.intercept or _has_optimal_intercepts(point)):
+    if not entries.size and (not smooth.intercept or _has_optimal_intercepts(point)):
         return point, point
     nothing = PiecewiseTerm(ShapedPenalty(Zero(), point.w.new_zeros(1, 1)), 1.0, 0.0)
     for _ in range(_MOST_STEPS):

@@ -9,13 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
-from torch.nn.functional import pad
 
 from torchfb._support.checks import check_memory
 from torchfb._support.distributed import ProcessGroup, gather, total
@@ -27,7 +26,6 @@ from torchfb.linear._matrix import (
     UNDERFLOW,
     Matrix,
     is_sparse,
-    symmetric_product,
 )
 from torchfb.linear._rows import Rows
 from torchfb.losses import Loss
@@ -41,7 +39,7 @@ _COPIES = 12  # of the predictor and of the coefficients that a solve holds at o
 
 @dataclass(frozen=True)
 class TotalLoss:
-    """Σᵢ weightᵢ·ℓ(zᵢ, yᵢ) with z = A·w + b + offset. A is centred where there is an intercept b."""
+    """Σᵢ weightᵢ·ℓ(zᵢ, yᵢ) with z = A·w + b + offset."""
 
     matrix: Matrix
     y: Tensor
@@ -69,6 +67,11 @@ class TotalLoss:
     def of_model(self, w: Tensor, intercept: Tensor) -> Point:
         """The loss of a model whose ``intercept`` goes with the uncentred columns."""
         return self.at(w, intercept + self.mean @ w)
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether a shift of the predictor costs nothing, so that A is centred."""
+        return self.intercept
 
     @property
     def mean(self) -> Tensor:
@@ -128,10 +131,11 @@ class TotalLoss:
                     result[first : first + size] = each
         return results if z.ndim == 2 else tuple(result.unflatten(0, z.shape[:-1]) for result in results)
 
-    def _repeated_y(self, times: int) -> Tensor:
-        if len(vars(self).get("_repeated", ())) != times * len(self.y):
-            vars(self)["_repeated"] = self.y.repeat(times, 1)
-        return vars(self)["_repeated"]
+    @cached_property
+    def _repeated_y(self) -> Callable[[int], Tensor]:
+        """Gives y so many times over, and keeps the last such copy."""
+        y = self.y
+        return lru_cache(1)(lambda times: y.repeat(times, 1))
 
     def standardized(self) -> tuple[TotalLoss, Tensor]:
         """The loss of the columns over their standard deviations, and those; 1 for a constant column."""
@@ -145,9 +149,9 @@ class TotalLoss:
         """A stack of losses with these row weights (folds, rows), and the columns' variances in each."""
         stack, variances = self._reweighted(weights), torch.stack([self.matrix.variances(w) for w in weights])
         squares = variances * weights.sum(1, keepdim=True)
-        if not self.intercept and self.loss.targets != "survival":
+        if not self.is_centred:
             squares = torch.stack([self.matrix.squared_norms(w) for w in weights])
-        vars(stack).update(squared_norms=squares, typical_curvature=self.typical_curvature)
+        vars(stack).update(squared_norms=squares, typical_curvature=self.typical_curvature)  # their caches
         return stack, variances
 
     def _reweighted(self, weights: Tensor) -> TotalLoss:
@@ -274,11 +278,9 @@ class Point:
     @cached_property
     def _gradients(self) -> tuple[Tensor, ...]:
         matrix = self.smooth.matrix
-        return (
-            matrix.products_and_sums(self.residual)
-            if matrix.stacks
-            else (matrix.transposed_times(self.residual),)
-        )
+        if matrix.stacks:
+            return matrix.products_and_sums(self.residual)
+        return (matrix.transposed_times(self.residual),)
 
     def curvatures(self, damping: float = 0.0) -> tuple[Tensor, Tensor | None]:
         """The d and v of each row's weighted Hessian diag(d) − vvᵀ, with ``damping`` typical ones added."""
@@ -293,52 +295,6 @@ class Point:
         """The diagonal of each row's weighted Hessian."""
         d, v = self.curvatures()
         return (d if v is None else d.addcmul_(v, v, value=-1)).abs_()
-
-    def hessian(self, entries: Tensor, damping: float = 0.0, part: Matrix | None = None) -> Tensor:
-        """The Hessian in these places of the flattened w, and then in any intercepts.
-
-        ``part`` is a copy of the entries' columns, if one has been made.
-        """
-        smooth, (d, v), width = self.smooth, self.curvatures(damping), self.b.shape[-1]
-        group, count, (_, past) = smooth.matrix.group, width * smooth.intercept, smooth.matrix.shape
-        if not entries.shape[-1]:
-            hessian = d.sum(-2).diag_embed()
-            return total(hessian if v is None else hessian - symmetric_product(v), group)[..., :count, :count]
-        columns = entries if width == 1 else entries // width
-        if part is not None and width == 1 and v is None:
-            hessian = _bordered_gram(part, d[:, 0], smooth.intercept)
-        else:
-            hessian = self._gathered_hessian(pad(columns, (0, count), value=past), entries, d, v)
-        coupling = smooth.between_rows(self, columns)
-        return hessian if coupling is None else hessian - coupling
-
-    def _gathered_hessian(self, columns: Tensor, entries: Tensor, d: Tensor, v: Tensor | None) -> Tensor:
-        matrix, width, roots = self.smooth.matrix, d.shape[-1], d.sqrt_().mT
-        if width == 1 and v is None:
-            products = (
-                symmetric_product(x.mul_(roots[..., span]).mT) for span, x in matrix.gathered(columns)
-            )
-            return total(sum(products, next(products)), matrix.group)
-        own = torch.arange(columns.shape[-1] - entries.shape[-1], device=d.device)
-        outputs = torch.cat([entries % width, own.expand(*entries.shape[:-1], -1)], -1).unsqueeze(-1)
-        hessian, same = d.new_zeros(*columns.shape, columns.shape[-1]), outputs == outputs.mT
-        for span, x in matrix.gathered(columns):
-            places = outputs.expand_as(x)
-            hessian.addcmul_(symmetric_product((x * roots[..., span].gather(-2, places)).mT), same)
-            if v is not None:
-                hessian -= symmetric_product((x * v.mT[..., span].gather(-2, places)).mT)
-        return total(hessian, matrix.group)
-
-
-def _bordered_gram(part: Matrix, weights: Tensor, intercept: bool) -> Tensor:
-    """The weighted Gram matrix of ``part`` and any column of ones. Sparse columns stay sparse."""
-    hessian = pad(part.gram(weights=weights), (0, int(intercept)) * 2)
-    if intercept:
-        own = weights if part.weights is None else weights / part.weights
-        hessian[-1] = hessian[:, -1] = torch.cat(
-            [part.transposed_times(own), total(weights.sum()[None], part.group)]
-        )
-    return hessian
 
 
 def check_size(x: Tensor, outputs: int, loss: Loss, fits: int = 1) -> None:

@@ -44,6 +44,10 @@ class PartialLikelihood(TotalLoss):
         return PartialLikelihood(matrix, rows.targets, rows.offset, loss, False, sets)
 
     @property
+    def is_centred(self) -> bool:
+        return True
+
+    @property
     def has_dual(self) -> bool:
         return True
 

@@ -189,7 +189,7 @@ class _Stack(Step):
 
     def advance(self, live: np.ndarray) -> int:
         entries = promising_entries(self.at, self._penalty)
-        self.exhausted = not _cost_model.newton_pays(self.at.smooth, entries.count, 0)
+        self.exhausted = not _cost_model.newton_pays(self.at.smooth, entries.size, 0)
         if not self.exhausted:
             self.at = self._newton.step(self.at, self._penalty, entries)
         return 1

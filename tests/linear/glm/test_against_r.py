@@ -20,6 +20,7 @@ CASES = {
     "gaussian": BOTH,
     "gaussian_mae": {"metric": "mae", "standardize": False},
     "gaussian_no_intercept": {"intercept": False},
+    "gaussian_elastic": {"penalty": prox.ElasticNet(0.3, 0.7 / 2 / Y["gaussian"].std())},
     "binomial": BOTH,
     "binomial_auc": {"metric": "auc"},
     "binomial_class": {"metric": "error_rate", "sample_weight": WEIGHTS},

@@ -249,6 +249,11 @@ def test_a_relaxed_fit_is_least_squares_on_the_chosen_columns_within_any_bounds(
     assert 0 == bounded.path.x.min() < bounded.path.x.max() <= 0.1
 
 
+def test_a_step_with_nothing_to_move_is_no_error():
+    x, y = problem("logistic")
+    assert not glm(x, y, "logistic", prox.L1(1e6), intercept=False, tol=0, max_iter=2).x.any()
+
+
 def test_a_callback_ends_the_path_and_the_folds_follow():
     x, y = problem("logistic")
     cv = glm_cv(x, y, "logistic", lams=9, folds=FOLDS, callback=lambda iterate: iterate.x.count_nonzero() > 8)

@@ -13,6 +13,7 @@ from torch.linalg import vector_norm
 
 from torchfb.linear._certificate import DualityGap
 from torchfb.linear._driver import Check, Run, Settings, Step
+from torchfb.linear._hessian import hessian_at
 from torchfb.linear._objective import Point
 from torchfb.linear._penalty_term import PenaltyTerm
 from torchfb.linear._steps._douglas_rachford import RELAXATION, rebalancing
@@ -35,7 +36,7 @@ class NewtonModel:
             hessian = 2 * smooth.matrix.columns(columns).gram()
         else:
             size, each = len(columns) * outputs, torch.arange(outputs, device=columns.device)
-            whole = point.hessian((columns[:, None] * outputs + each).flatten(), damping)
+            whole = hessian_at(point, (columns[:, None] * outputs + each).flatten(), damping)
             hessian = whole[:size, :size]
             if smooth.intercept:
                 self._inverse = torch.linalg.pinv(whole[size:, size:], rtol=1e-10, hermitian=True)

@@ -14,6 +14,7 @@ from torch.linalg import vecdot
 from torch.nn.functional import one_hot
 
 from torchfb.linear._driver import on_host
+from torchfb.linear._hessian import hessian_at
 from torchfb.linear._objective import Point
 from torchfb.linear._penalty_term import PenaltyTerm, PiecewiseTerm
 from torchfb.linear._steps._systems import solve_definite
@@ -31,7 +32,7 @@ class Entries(NamedTuple):
     """Places in each problem's flattened w. A problem with fewer than others is padded.
 
     Attributes:
-        places: Shape (..., count), with no place twice in a problem.
+        places: Shape (..., size), with no place twice in a problem.
         padding: Which of them must not move; None if all may.
     """
 
@@ -53,7 +54,7 @@ class Entries(NamedTuple):
         return Entries(places, chosen == 0)
 
     @property
-    def count(self) -> int:  # type: ignore[override]
+    def size(self) -> int:
         """The most that a problem has."""
         return self.places.shape[-1]
 
@@ -99,7 +100,7 @@ class ProximalNewton:
 
     def step(self, point: Point, penalty: PiecewiseTerm, entries: Entries) -> Point:
         """A better point that differs in the intercepts and in these entries."""
-        smooth, w, (places, padding), count = point.smooth, point.w, entries, entries.count
+        smooth, w, (places, padding), count = point.smooth, point.w, entries, entries.size
         width = w.shape[-1]
 
         def chosen(values: Tensor) -> Tensor:
@@ -109,7 +110,7 @@ class ProximalNewton:
 
         # Of a large matrix, only the columns that move are read.
         part = smooth.matrix.columns(places // width) if count and not smooth.matrix.stacks else None
-        hessian = point.hessian(places, self.damping, part)
+        hessian = hessian_at(point, places, self.damping, part)
         x = chosen(w)
         slope, box = chosen(point.gradient) if count else x, None
         if penalty.has_ridge:
@@ -120,7 +121,7 @@ class ProximalNewton:
             lam = chosen(penalty.pieces.lam)
             signs = x.where(x.bool(), -slope).sign_().mul_(lam.bool())
             slope = slope.addcmul(lam, signs)
-            box = torch.stack([signs - 1, signs + 1]).mul_(torch.inf).nan_to_num_(0, torch.inf, -torch.inf)
+            box = _unbounded(x).masked_fill_(torch.stack([signs > 0, signs < 0]), 0)
             if penalty.shaped.has_bounds:
                 box.clamp_(chosen(penalty.pieces.lower), chosen(penalty.pieces.upper))
         if padding is not None:
@@ -141,7 +142,7 @@ class ProximalNewton:
 
     @np.errstate(all="ignore")
     def search(self, point: Point, full: Point, penalty: PenaltyTerm, promised: Tensor) -> Point:
-        """Backtrack from ``full`` until the objective falls enough. A problem for which none does stays."""
+        """Backtrack from ``full`` until the objective falls enough. If some problem's never does, none moves."""
         ends = point.value + penalty.value(point.w), full.value + penalty.value(full.w)
         self.objective, reached, self.promised = on_host(*ends, promised)
         trial, t, slack = full, np.ones_like(reached), _ROUND_OFF * abs(self.objective)
@@ -173,7 +174,7 @@ def _minimise_in_box(hessian: Tensor, slope: Tensor, start: Tensor, box: Tensor 
     Each round heads for the minimiser over the entries still in play, and fixes those that reach a bound.
     The model never rises, and the last round ends at the minimiser over those that remain.
     """
-    if box is None:
+    if box is None or not start.numel():
         return start - solve_definite(hessian, slope)[0]
     size = start.shape[-1]
     hessian, slope, x = hessian.reshape(-1, size, size), slope.reshape(-1, size), start.reshape(-1, size)
@@ -189,14 +190,10 @@ def _minimise_in_box(hessian: Tensor, slope: Tensor, start: Tensor, box: Tensor 
         if goal.equal(clamped):
             break
         fixed = goal != clamped
-        if len(live) > 1:
-            rest, parts = (
-                fixed.any(1).nonzero()[:, 0],
-                (live, hessian, slope, x, lower, upper, goal, clamped, fixed),
-            )
-            live, hessian, slope, x, lower, upper, goal, clamped, fixed = (
-                p.index_select(0, rest) for p in parts
-            )
+        if len(live) > 1:  # the problems that are done leave
+            rest = fixed.any(1).nonzero()[:, 0]
+            live, hessian, slope, x = (part.index_select(0, rest) for part in (live, hessian, slope, x))
+            lower, upper, goal, clamped, fixed = (part[rest] for part in (lower, upper, goal, clamped, fixed))
         if not x.where(fixed, clamped).equal(clamped):  # those that head outwards from a bound need no move
             direction, to_bound = (goal - x).unsqueeze(1), (clamped - x).unsqueeze(1)
             # The share of the move at which each entry meets its bound.
