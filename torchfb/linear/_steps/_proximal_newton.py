@@ -142,7 +142,7 @@ class ProximalNewton:
 
     @np.errstate(all="ignore")
     def search(self, point: Point, full: Point, penalty: PenaltyTerm, promised: Tensor) -> Point:
-        """Backtrack from ``full`` until the objective falls enough. If some problem's never does, none moves."""
+        """Backtrack from ``full`` until the objectives fall enough. If one never does, nothing moves."""
         ends = point.value + penalty.value(point.w), full.value + penalty.value(full.w)
         self.objective, reached, self.promised = on_host(*ends, promised)
         trial, t, slack = full, np.ones_like(reached), _ROUND_OFF * abs(self.objective)
