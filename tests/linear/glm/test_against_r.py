@@ -20,7 +20,6 @@ CASES = {
     "gaussian": BOTH,
     "gaussian_mae": {"metric": "mae", "standardize": False},
     "gaussian_no_intercept": {"intercept": False},
-    "gaussian_elastic": {"penalty": prox.ElasticNet(0.3, 0.7 / 2 / Y["gaussian"].std())},
     "binomial": BOTH,
     "binomial_auc": {"metric": "auc"},
     "binomial_class": {"metric": "error_rate", "sample_weight": WEIGHTS},
@@ -65,6 +64,23 @@ def test_a_path_starts_where_glmnets_does(case):
     given, factor = arguments(case)
     given.pop("metric", None)
     assert glm_path(X, lams=1, **given).lams[0] / factor == pytest.approx(R["cases"][case]["first"], rel=1e-5)
+
+
+def test_glmnet_divides_a_gaussian_ridge_by_the_deviation_of_each_fits_own_targets():
+    wanted, y, folds = R["cases"]["gaussian_elastic"], Y["gaussian"], np.array(R["folds"])
+
+    def fit(rows):
+        penalty, lams = prox.ElasticNet(0.3, 0.7 / 2 / y[rows].std()), np.array(wanted["lambda"])
+        return glm_path(
+            X[rows], y[rows], "squared", penalty, lams=2 * rows.sum() * lams, standardize=True, tol=1e-10
+        )
+
+    assert_allclose(fit(folds > 0).x, wanted["beta"], atol=2e-4)
+    errors = np.zeros((len(wanted["lambda"]), len(y)))
+    for held in folds == np.unique(folds)[:, None]:
+        path = fit(~held)
+        errors[:, held] = path.x.numpy() @ X[held].T + path.intercept.numpy()[:, None] - y[held]
+    assert_allclose(np.square(errors).mean(1), wanted["cvm"], rtol=1e-4)
 
 
 def test_relaxed_curves_are_glmnets():
