@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 
 import torch
 from torch import Tensor
 
 from torchfb._support.function import Packing
 from torchfb.prox import Penalty, Zero
-from torchfb.prox._internal import Jacobian
+from torchfb.prox._internal import Jacobian, Rescaled
 
 
 def as_penalty(penalty: object) -> Penalty:
@@ -57,6 +58,17 @@ class Blocks:
         self._lone = groups[0][0] if len(shapes) == 1 and not groups[0][0].joint else None
         self.is_zero = all(isinstance(penalty, Zero) for penalty, _ in groups)
         self.convex = all(penalty.convex for penalty, _ in groups)
+
+    def pooled(self, values: Tensor) -> Tensor:
+        """``values``, shaped like x, averaged over the entries whose prox must take one step."""
+        return self._map(values, lambda penalty, parts: list(map(_pooled(penalty, parts).expand_as, parts)))
+
+    def rescaled(self, scales: Tensor) -> Blocks:
+        """u ↦ g(scales·u), for :meth:`pooled` scales. It serves only for values and proxes."""
+        parts, other = self._joined.unpack(scales), copy(self)
+        other._runs = [(_rescaled(penalty, parts[span]), span) for penalty, span in self._runs]
+        other._lone = None if self._lone is None else other._runs[0][0]
+        return other
 
     def feasible(self, x: Tensor) -> Tensor:
         """``x`` itself if g is finite there, or else its projection."""
@@ -128,6 +140,19 @@ class Blocks:
             if all(new is old for new, old in zip(mapped, parts, strict=True))
             else self._joined.pack(mapped)
         )
+
+
+def _pooled(penalty: Penalty, parts: Sequence[Tensor]) -> Tensor:
+    if penalty.joint:
+        return torch.cat([part.flatten() for part in parts]).mean()
+    return penalty._pooled(parts[0])
+
+
+def _rescaled(penalty: Penalty, scales: Sequence[Tensor]) -> Penalty:
+    if type(penalty) is Zero:
+        return penalty
+    own = _pooled(penalty, scales)
+    return Rescaled(penalty, 1.0, own if own.ndim else float(own))
 
 
 def _units(penalty: Penalty, first: int, count: int) -> list[tuple[Penalty, slice]]:

@@ -4,7 +4,7 @@ from torchfb.methods._auto import form_of, suits
 from torchfb.methods._blocks import Blocks, as_penalty
 from torchfb.methods._driver import iterate
 from torchfb.methods._method import next_state
-from torchfb.methods._probes import Probes, relative_gap
+from torchfb.methods._probes import Probes
 from torchfb.methods._problem import inner, read
 from torchfb.methods._search import stall_advice
 from torchfb.methods._stationarity import Stationarity
@@ -19,7 +19,6 @@ __all__ = [
     "iterate",
     "next_state",
     "read",
-    "relative_gap",
     "stall_advice",
     "suits",
 ]

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 from torch.nn.functional import linear
 
 from torchfb._support.precision import full_precision
@@ -64,6 +65,15 @@ class Pairs:
         slot = self._ring[self.count % self._history]
         torch.stack([move.flatten(), change.flatten()], out=slot).mul_(curvature**-0.5)
         self.count += 1
+
+    def root_diagonal(self) -> Tensor:
+        """The root of Σy², which is that of the Hessian's diagonal once conjugate moves span the space."""
+        return vector_norm(self.rows[1::2], dim=0)
+
+    def rescale(self, factors: Tensor) -> None:
+        """Express the pairs in variables that are ``factors`` times smaller."""
+        self.rows[::2].div_(factors.flatten())
+        self.rows[1::2].mul_(factors.flatten())
 
     def solve(self, gradient: Tensor, step: float) -> Tensor:
         """B⁻¹·gradient, by the two-loop recursion."""

@@ -15,6 +15,7 @@ from torchfb.methods._accelerated import first_step, limit_step
 from torchfb.methods._lbfgs import Pairs
 from torchfb.methods._method import Method, State
 from torchfb.methods._problem import Problem, Trial, inner, read
+from torchfb.methods._scaling import Scaling
 from torchfb.methods._schedules import nesterov
 from torchfb.methods._search import GradientFallback, backtrack
 
@@ -49,42 +50,48 @@ class QuasiNewton(Method):
 
     def update(self, problem: Problem, state: State) -> State:
         x, pairs = state.x, Pairs(state.memory, self.history)
+        scaling = Scaling(problem, state.memory.get("scales"))
         step = state.step or first_step(problem, x)
-        model = _Model(pairs, step, self.max_inner)
+        model = _Model(problem, scaling, pairs, step, self.max_inner)
         trial = backtrack(problem, x, model.accepts, step, _SHRINK, model.propose)
-        *_, change = trial.extras
-        if trial.curvature > problem.eps(x) * trial.distance * trial.gradient_change and change:
-            pairs.add(trial.move, problem.gradient(trial.x) - problem.gradient(x), trial.curvature)
-            step = trial.curvature / change / change
+        move, change = model.pair
+        _, _, distance, whole_change, moved_change = trial.extras
+        if trial.curvature > problem.eps(x) * distance * whole_change and moved_change:
+            pairs.add(move, change, trial.curvature)
+            if (factors := scaling.learn(pairs, trial.x)) is not None:
+                moved_change = float(vector_norm(move.sign().mul_(change).mul_(factors)))
+            step = trial.curvature / moved_change / moved_change
         elif abs(trial.rise) > problem.slack(x):  # f is flat or concave this way
             step = 2 * trial.step
         else:  # the move did not even show: the old pairs are far too stiff
             step, pairs.count = 10 * trial.step, 0
-        return state.advance(trial.x, limit_step(step, x), **pairs.memory)
+        return state.advance(trial.x, limit_step(step, x), **pairs.memory, **scaling.memory)
 
 
 class _Model:
     """Proposes and judges the trials of one search. A trial's step is t times the model's own."""
 
-    def __init__(self, pairs: Pairs, step: float, max_inner: int) -> None:
+    def __init__(self, problem: Problem, scaling: Scaling, pairs: Pairs, step: float, max_inner: int) -> None:
+        self._problem, self._scaling, self._blocks = problem, scaling, scaling.blocks
         self._pairs, self._step, self._max_inner = pairs, step, max_inner
         self._fallback = GradientFallback()
         self._modelled: float | None = None  # ⟨d, Bd⟩/t for the last trial, if an inner solve gave it
 
     def propose(self, problem: Problem, x: Tensor, step: float) -> Trial:
         """The trial at the model's minimiser; with no pairs, that is the forward–backward step."""
-        point, self._modelled = None, None
-        if len(self._pairs) and problem.blocks.is_zero:
-            point = x.add(self._pairs.solve(problem.gradient(x), self._step), alpha=-step / self._step)
-        elif len(self._pairs) and step > _DISTRUST * self._step:
-            with suppress(LinAlgError):
-                point, self._modelled = self._minimise(problem, x, step)
-        return Trial(problem, x, step, point, also=_extras)
+        point = self._scaling.times(self._minimiser(x, step))
+        return Trial(problem, x, step, point, also=self._extras)
+
+    def _extras(self, trial: Trial, p: Tensor) -> list[Tensor]:
+        """g before and after; the pair's lengths; ‖p‖ over the variables that moved, since only they show curvature."""
+        self.pair = move, change = self._scaling.over(trial.move), self._scaling.times(p)
+        lengths = map(vector_norm, (move, change, move.sign().mul_(change)))
+        return [self._problem.penalty(trial.start), self._problem.penalty(trial.x), *lengths]
 
     def accepts(self, trial: Trial) -> bool:
         """Whether f + g fell by a fraction of what its linear model promised."""
         problem = trial.problem
-        before, after, _ = trial.extras
+        before, after, distance, *_ = trial.extras
         excess = trial.rise + after - before - _SUFFICIENT_DECREASE * min(trial.slope + after - before, 0)
         slack = problem.slack(trial.start) + 10 * problem.eps(trial.x) * abs(before)
         if excess < -slack:
@@ -92,43 +99,45 @@ class _Model:
         # Values may not tell, but gradients can: f + g falls if f curves under twice as much as the model.
         modelled = self._modelled
         if modelled is None:
-            modelled = (
-                -trial.slope if problem.blocks.is_zero else trial.distance * trial.distance / trial.step
-            )
+            modelled = -trial.slope if problem.blocks.is_zero else distance * distance / trial.step
         return trial.curvature <= 1.9 * modelled and (excess <= slack or self._fallback(trial))
 
-    def _minimise(self, problem: Problem, x: Tensor, step: float) -> tuple[Tensor, float]:
-        """The model's minimiser, and ⟨d, Bd⟩/t."""
-        with torch.inference_mode():  # it makes small operations cheaper
-            solution = self._newton(problem, x, step)
-        return (solution[0].clone(), solution[1]) if solution else self._fista(problem, x, step)
+    def _minimiser(self, x: Tensor, step: float) -> Tensor:
+        u, gradient = self._scaling.over(x), self._scaling.times(self._problem.gradient(x))
+        self._modelled = None
+        if len(self._pairs) and self._blocks.is_zero:
+            return u.add(self._pairs.solve(gradient, self._step), alpha=-step / self._step)
+        if len(self._pairs) and step > _DISTRUST * self._step:
+            with suppress(LinAlgError), torch.inference_mode():  # it makes small operations cheaper
+                point, self._modelled = self._newton(u, gradient, step) or self._fista(u, gradient, step)
+        return self._blocks.forward_backward(u, gradient, step) if self._modelled is None else point.clone()
 
-    def _newton(self, problem: Problem, x: Tensor, step: float) -> tuple[Tensor, float] | None:
+    def _newton(self, x: Tensor, gradient: Tensor, step: float) -> tuple[Tensor, float] | None:
         """Solve z = prox(x − step·∇f + Pᵀc) with Kc = P(z − x) for c, linearising the prox in each round."""
-        forward = start = x.add(problem.gradient(x), alpha=-step)
+        forward = start = x.add(gradient, alpha=-step)
         for _ in range(_NEWTON_ROUNDS):
-            if (jacobian := problem.blocks.prox_jacobian(forward, step)) is None:
+            if (jacobian := self._blocks.prox_jacobian(forward, step)) is None:
                 return None
-            base = problem.prox(forward, step) - x  # z − x at c = 0, were the prox linear
+            base = self._blocks.prox(forward, step) - x  # z − x at c = 0, were the prox linear
             if forward is not start:
                 base = base - jacobian(forward - start)
             shift = self._pairs.solve_reduced(jacobian, base, self._step)
             forward, predicted = start + shift, base + jacobian(shift)
-            point = problem.prox(forward, step)
+            point = self._blocks.prox(forward, step)
             move = point - x
             miss, modelled = read(move.dist(predicted), inner(move, move - shift))
             # A miss raises the model by at most miss²/2 over the step, and the move lowers it by modelled/2.
-            if miss * miss <= modelled or miss <= 4 * problem.eps(x) * float(vector_norm(x)):
+            if miss * miss <= modelled or miss <= 4 * self._problem.eps(x) * float(vector_norm(x)):
                 return point, modelled / step
             far = (x + predicted).lerp(forward, _LOOK_AHEAD)
-            forward = problem.prox(far, _LOOK_AHEAD * step).lerp(far, 1 / _LOOK_AHEAD)
+            forward = self._blocks.prox(far, _LOOK_AHEAD * step).lerp(far, 1 / _LOOK_AHEAD)
         return None
 
-    def _fista(self, problem: Problem, x: Tensor, step: float) -> tuple[Tensor, float]:
+    def _fista(self, x: Tensor, gradient: Tensor, step: float) -> tuple[Tensor, float]:
         """Minimise the model by restarted FISTA."""
         rows, (middle, top) = self._pairs.rows, self._pairs.middle(self._step)
         origin, short = x.flatten(), step / top
-        descent = origin.add(problem.gradient(x).flatten(), alpha=-short)
+        descent = origin.add(gradient.flatten(), alpha=-short)
         point = ahead = origin
         age = 1
         for iteration in range(self._max_inner):
@@ -136,7 +145,7 @@ class _Model:
             forward = descent.add(move, alpha=1 - 1 / top).addmv_(
                 rows.T, middle.mv(rows.mv(move)), alpha=1 / top
             )
-            before, point = point, problem.prox(forward.view(x.shape), short).flatten()
+            before, point = point, self._blocks.prox(forward.view(x.shape), short).flatten()
             age += 1
             if iteration == 0:
                 first = ahead.dist(point)
@@ -150,9 +159,3 @@ class _Model:
         move = point - origin
         along = rows.mv(move)
         return point.view(x.shape), float(move.dot(move) - along.dot(middle.mv(along))) / step
-
-
-def _extras(trial: Trial, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """g before and after the move, and ‖p‖ over the variables that moved: the others show no curvature."""
-    moved = trial.move.sign().mul_(p)
-    return trial.problem.penalty(trial.start), trial.problem.penalty(trial.x), vector_norm(moved)

@@ -9,12 +9,12 @@ from torch.linalg import vector_norm
 
 from torchfb._support.checks import warn
 from torchfb.methods import Problem, State
-from torchfb.methods._internal import Probes, read, relative_gap, stall_advice
+from torchfb.methods._internal import Probes, read, stall_advice
 from torchfb.result import ConvergenceWarning
 
 _PATIENCE = 3  # steps with one objective, after which probes look for a lower one
 _LONG_PATIENCE = 30  # the same, if they found one: time for quasi_newton to renew all its pairs
-_PROBES = 5  # about the calls of a hard step
+_PROBES = 3  # with the first two, about the calls of a hard step
 _FAR = 1e-3  # of the objective: a smaller gap is not worth a warning
 
 
@@ -58,7 +58,7 @@ class Plateau:
             return self if promise <= 4 * self.promise + slack else Plateau(0, objective)
         probes = Probes(problem, x, size or 1.0, state.step)
         probes.descend()
-        if relative_gap(probes, x.abs(), objective, _FAR, eps, _PROBES) > _FAR:
+        if probes.relative_gap(x.abs(), objective, _FAR, _PROBES) > _FAR:
             if steps < _LONG_PATIENCE:
                 return replace(self, steps=steps)
             warn(

@@ -110,14 +110,14 @@ class GroupL2(Penalty):
         """The value of a group of tensors, whose slices are pooled if ``joint``."""
         if not self.joint:
             return super().group_value(tensors)
-        return self._value(self._pooled([self._norms(x) for x in tensors]))
+        return self._value(self._joined([self._norms(x) for x in tensors]))
 
     def group_prox(self, tensors: Sequence[Tensor], step: float) -> list[Tensor]:
         """The prox of a group of tensors, whose slices are pooled if ``joint``."""
         if not self.joint:
             return super().group_prox(tensors, step)
         norms = [self._norms(x) for x in tensors]
-        pooled = self._pooled(norms)
+        pooled = self._joined(norms)
         factor = _shortening(pooled, step * self._strengths(pooled))
         return [x * factor.to(x.dtype).view_as(norm) for x, norm in zip(tensors, norms, strict=True)]
 
@@ -140,6 +140,12 @@ class GroupL2(Penalty):
         if self.groups is None:
             return values
         return self._group_sums(values, 0) / self._group_sums(torch.ones_like(values), 0)
+
+    def _pooled(self, values: Tensor) -> Tensor:
+        dim = check_dim(self, self.dim, values)
+        others = [other for other in range(values.ndim) if other != dim]
+        means = values.mean(others, keepdim=True) if others else values
+        return self._group_sums(means, dim) / self._group_sums(torch.ones_like(means), dim)
 
     def _value(self, norms: Tensor) -> Tensor:
         costs = (self._strengths(norms) * norms).flatten()
@@ -179,7 +185,7 @@ class GroupL2(Penalty):
     def _codes_for(self, x: Tensor) -> Tensor:
         return like(self._codes, x.new_empty(0, dtype=torch.long))
 
-    def _pooled(self, norms: Sequence[Tensor]) -> Tensor:
+    def _joined(self, norms: Sequence[Tensor]) -> Tensor:
         counts = [norm.numel() for norm in norms]
         if len(set(counts)) > 1:
             raise ValueError(

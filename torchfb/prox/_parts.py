@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -71,6 +72,7 @@ class Rescaled(Penalty):
     def __init__(self, penalty: Penalty, strength: float, scales: float | Tensor) -> None:
         self._penalty, self._strength, self._scales, self.convex = penalty, strength, scales, penalty.convex
         self._unit_step: Any = strength * scales**2
+        self.joint = penalty.joint
 
     def value(self, x: Tensor) -> Tensor:
         return self._strength * self._penalty(x * self._scales)
@@ -86,6 +88,18 @@ class Rescaled(Penalty):
         given = x * self._scales
         nearest = self._penalty.project(given)
         return x if nearest is given else nearest / self._scales
+
+    def group_value(self, tensors: Sequence[Tensor]) -> Tensor:
+        return self._strength * self._penalty.group_value([x * self._scales for x in tensors])
+
+    def group_prox(self, tensors: Sequence[Tensor], step: float) -> list[Tensor]:
+        given = [x * self._scales for x in tensors]
+        return [x / self._scales for x in self._penalty.group_prox(given, step * self._unit_step)]
+
+    def group_project(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        given = [x * self._scales for x in tensors]
+        nearest = self._penalty.group_project(given)
+        return [x if z is y else z / self._scales for x, y, z in zip(tensors, given, nearest, strict=True)]
 
 
 class _Domain(Constraint):

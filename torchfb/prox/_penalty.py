@@ -49,6 +49,7 @@ class Penalty(ABC):
             "_on_rows",
             "_unblocked",
             "_group_means",
+            "_pooled",
         )
         definition = {"value", "prox", "project", "group_value", "group_prox"}
         reset_outdated(cls, Penalty, definition, public + private)
@@ -153,6 +154,15 @@ class Penalty(ABC):
     def _group_means(self, values: Tensor) -> Tensor:
         """``values``, which has an entry for each slice, averaged over the slices that g couples by label."""
         return values
+
+    def _pooled(self, values: Tensor) -> Tensor:
+        """``values``, shaped like x, averaged over the entries for which :meth:`prox` needs one step.
+
+        A subclass with a prox of its own takes a step for each entry only if it says itself that it does.
+        """
+        owners = (vars(owner) for owner in (self, *type(self).__mro__))
+        is_separable = next(own for own in owners if own.keys() & {"prox", "separable"}).get("separable")
+        return values if is_separable else values.mean()
 
     def _unblocked(self, v: Tensor) -> Tensor:
         """What is left of ``v`` once a subgradient at zero has cancelled as much of it as it can."""

@@ -141,6 +141,11 @@ class Sum(Penalty):
     def _group_means(self, values: Tensor) -> Tensor:
         return reduce(lambda means, term: term._group_means(means), self.chain, values)
 
+    def _pooled(self, values: Tensor) -> Tensor:
+        for term in self.chain:
+            values = term._pooled(values) if values.ndim else values
+        return values
+
     def _left_for(self, last: Penalty, v: Tensor) -> Tensor:
         """``v`` less what the subgradients at zero of all terms but ``last`` can cancel."""
         return reduce(lambda left, term: left if term is last else term._unblocked(left), self.chain, v)
