@@ -38,6 +38,7 @@ class Status(str, Enum):
     STALLED = "stalled"
     SEARCH_FAILED = "search failed"
     DIVERGED = "diverged"
+    INFEASIBLE = "infeasible"
 
     def __str__(self) -> str:
         return self.value
@@ -86,6 +87,11 @@ class Result:
         iterations: Iterations taken.
         evaluations: Calls of the loss.
         history: One :class:`Record` for each check of the stopping rule.
+        violation: The most by which an entry breaks a constraint that has a multiplier. Other constraints
+            hold exactly. ``objective`` leaves them all out.
+        multipliers: A tensor for each term that has no prox: those from ``Penalty.of`` in the order written,
+            and then those of a sum with no joint prox. It is the term's subgradient at the solution, so for
+            a constraint it is the fall of the objective for each unit that its bound moves up.
     """
 
     x: Any
@@ -94,6 +100,8 @@ class Result:
     iterations: int
     evaluations: int
     history: tuple[Record, ...] = field(repr=False)
+    violation: float = field(default=0.0, repr=False)
+    multipliers: tuple[Any, ...] = field(default=(), repr=False)
 
     @property
     def converged(self) -> bool:

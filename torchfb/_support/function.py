@@ -2,14 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfb._support.checks import as_real_tensor, check_finite
+
+
+def tensors_of(x: Any) -> list[Tensor]:
+    """The members of a tuple, list or dict; or else ``x`` alone."""
+    return list(x.values() if isinstance(x, Mapping) else x if isinstance(x, tuple | list) else [x])
+
+
+@contextmanager
+def with_autograd(x: Tensor) -> Iterator[Tensor]:
+    """``x`` as a leaf, with autograd on whatever the caller's mode."""
+    with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext(), torch.enable_grad():
+        yield (x.clone() if x.is_inference() else x.detach()).requires_grad_()
 
 
 class Packing:
@@ -31,20 +43,20 @@ class Packing:
 
 
 class Function:
-    """``f`` seen as a map from one packed tensor to a value and a gradient.
+    """``f`` seen as a map from one packed tensor to a value and a gradient. None is zero.
 
     Attributes:
         start: A packed copy of ``x0``.
     """
 
-    def __init__(self, f: Callable[[Any], Tensor], x0: Any) -> None:
+    def __init__(self, f: Callable[[Any], Tensor] | None, x0: Any) -> None:
         self._f, self._x0 = f, x0
-        given = x0.values() if isinstance(x0, Mapping) else x0 if isinstance(x0, tuple | list) else [x0]
+        given = tensors_of(x0)
         if not given or not all(isinstance(tensor, Tensor) for tensor in given):
             raise TypeError(
                 "x0 must be a tensor, or a tuple or dict of tensors; wrap numbers in torch.tensor."
             )
-        device = next(iter(given)).device
+        device = given[0].device
         tensors = [as_real_tensor("x0", tensor, device).detach() for tensor in given]
         self._dtypes = [tensor.dtype for tensor in tensors]
         for dtype in set(self._dtypes) - {torch.float32, torch.float64}:
@@ -63,11 +75,9 @@ class Function:
         return getattr(self._x0, "_make", type(self._x0))(parts)  # named tuples are built by _make
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        with (
-            torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext(),
-            torch.enable_grad(),
-        ):
-            leaf = (x.clone() if x.is_inference() else x.detach()).requires_grad_()
+        if self._f is None:
+            return x.new_zeros(()), torch.zeros_like(x)
+        with with_autograd(x) as leaf:
             value = self._f(self.structure(leaf))
             if not isinstance(value, Tensor) or value.numel() != 1 or value.is_complex():
                 raise TypeError(

@@ -17,6 +17,7 @@ from torchfb.methods._problem import Problem, inner, read
 from torchfb.prox._internal import wide
 
 SHORT_STEP = 1 / 8  # of a step: so short that a local minimum of a penalty that is not convex stays in place
+_MOST_PROBES = 24  # of one examination, which keeps two vectors for each
 _RETREAT = 1e-3  # the factor on the probes' length once one has left the domain of f
 
 
@@ -60,7 +61,7 @@ class Probes:
         move, change = self._probe(direction)
         return norm(change) / (norm(move) or math.inf)
 
-    def relative_gap(self, sizes: Tensor, objective: float, tol: float, calls: int) -> float:
+    def relative_gap(self, sizes: Tensor, objective: float, tol: float, calls: int = _MOST_PROBES) -> float:
         """The fall that up to ``calls`` probes find or cannot rule out, over the objective."""
         eps, energy = self._problem.eps(self._x), self._energy(sizes)
         rounding = min(min(tol, 8 * eps) ** 2 * energy, 10 * tol * abs(objective))
@@ -90,9 +91,8 @@ class Probes:
 
     def _energy(self, sizes: Tensor) -> float:
         """About Σ Hᵢᵢ·sizesᵢ²: twice the rise of f if each variable is off by its size, either way."""
-        coins = torch.rand(sizes.shape, generator=torch.Generator().manual_seed(0), device="cpu") < 0.5
         ratio = norm(sizes) / self._length
-        return abs(float(inner(*self._probe(sizes.where(coins.to(sizes.device), -sizes))))) * ratio * ratio
+        return abs(float(inner(*self._probe(sizes * random_signs(sizes))))) * ratio * ratio
 
     def _residual(self) -> Tensor:
         """The gradient mapping. Where the prox does nothing, it is the gradient itself, free of round-off."""
@@ -138,6 +138,12 @@ class Probes:
 def norm(x: Tensor) -> float:
     """‖x‖, even where its squares overflow in float32."""
     return float(vector_norm(wide(x)))
+
+
+def random_signs(x: Tensor, seed: int = 0) -> Tensor:
+    """±1 for each entry of ``x``. The global random stream is left alone."""
+    coins = torch.rand(x.shape, generator=torch.Generator().manual_seed(seed), device="cpu") < 0.5
+    return coins.to(x).mul_(2).sub_(1)
 
 
 def _unit(x: Tensor) -> Tensor:

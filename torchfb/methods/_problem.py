@@ -59,7 +59,8 @@ class Problem:
         dtypes: Iterable[torch.dtype] = (),
     ) -> None:
         self._evaluate, self.blocks, self._magnitude = evaluate, blocks, magnitude
-        self._eps = max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)
+        self._dtypes = tuple(dtypes)
+        self._eps = max((torch.finfo(dtype).eps for dtype in self._dtypes), default=0.0)
         self._known: dict[int, _Evaluation] = {}
         self.lipschitz = lipschitz
         self.evaluations = 0
@@ -77,6 +78,14 @@ class Problem:
         if not isinstance(known.gradient, Tensor):
             known.gradient = known.gradient()
         return known.gradient
+
+    def _value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """f(x) and ∇f(x), with no read from the device."""
+        return self._at(x).value, self.gradient(x)
+
+    def _with_smooth_term(self, evaluate: Callable[[Tensor], tuple[Tensor, Tensor]]) -> Problem:
+        """The problem with another f."""
+        return Problem(evaluate, self.blocks, dtypes=self._dtypes)
 
     def is_finite(self, x: Tensor) -> bool:
         """Whether f and its gradient are finite at ``x``."""

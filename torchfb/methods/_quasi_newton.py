@@ -58,9 +58,10 @@ class QuasiNewton(Method):
         _, _, distance, whole_change, moved_change = trial.extras
         if trial.curvature > problem.eps(x) * distance * whole_change and moved_change:
             pairs.add(move, change, trial.curvature)
-            if (factors := scaling.learn(pairs, trial.x)) is not None:
-                moved_change = float(vector_norm(move.sign().mul_(change).mul_(factors)))
             step = trial.curvature / moved_change / moved_change
+            if (factors := scaling.learn(pairs, trial.x, step)) is not None:
+                moved_change = float(vector_norm(move.sign().mul_(change).mul_(factors)))
+                step = trial.curvature / moved_change / moved_change
         elif abs(trial.rise) > problem.slack(x):  # f is flat or concave this way
             step = 2 * trial.step
         else:  # the move did not even show: the old pairs are far too stiff
@@ -83,7 +84,7 @@ class _Model:
         return Trial(problem, x, step, point, also=self._extras)
 
     def _extras(self, trial: Trial, p: Tensor) -> list[Tensor]:
-        """g before and after; the pair's lengths; ‖p‖ over the variables that moved, since only they show curvature."""
+        """g before and after; and the lengths of the move, of p, and of p where x moved and so shows curvature."""
         self.pair = move, change = self._scaling.over(trial.move), self._scaling.times(p)
         lengths = map(vector_norm, (move, change, move.sign().mul_(change)))
         return [self._problem.penalty(trial.start), self._problem.penalty(trial.x), *lengths]

@@ -7,10 +7,12 @@ import math
 from torch import Tensor
 
 from torchfb.methods._lbfgs import Pairs
-from torchfb.methods._problem import Problem
+from torchfb.methods._problem import Problem, Trial
+from torchfb.methods._probes import norm, random_signs
 
 _EVERY = 4  # pairs between two updates of the scales
 _UNEVEN = 100  # a ratio of scales below which L-BFGS is as fast without them
+_FLAT = 1000  # the ratio of curvatures that confirms it
 
 
 class Scaling:
@@ -42,7 +44,7 @@ class Scaling:
         """u from x."""
         return v if self._scales is None else v / self._scales
 
-    def learn(self, pairs: Pairs, x: Tensor) -> Tensor | None:
+    def learn(self, pairs: Pairs, x: Tensor, step: float) -> Tensor | None:
         """Move the scales halfway to those that the pairs suggest, and return the factors, if it is time.
 
         A variable that has shown no curvature keeps its scale. One whose gradient is all round-off would
@@ -54,12 +56,23 @@ class Scaling:
         logs = self._problem.blocks.pooled(roots.div_(roots.max()).square_()).log2().div_(2)
         logs.nan_to_num_(math.nan, neginf=math.nan)
         logs = logs.sub_(logs.nanmedian()).nan_to_num_(0)
-        if self._scales is None:
-            free = logs * (x != 0)  # those that the penalty holds at zero slow nothing
-            if not free.max() - free.min() > math.log2(_UNEVEN):
-                return None
+        if self._scales is None and not self._is_uneven(logs, pairs.count, x, step):
+            return None
         eps, scales = self._problem.eps(x), self.times(logs.div_(-2).round_().exp2_())
         scales = scales.div_(scales.median()).clamp_(eps, 2 ** round(-math.log2(eps) / 2))
         factors, self._scales = self.over(scales), scales
         pairs.rescale(factors)
         return factors
+
+    def _is_uneven(self, logs: Tensor, count: int, x: Tensor, step: float) -> bool:
+        """Whether some variables curve far less than ``step`` allows for.
+
+        Those that have hardly moved also look flat in the pairs, so a call of f checks them; ever more rarely.
+        """
+        flat = (logs < logs.max() - math.log2(_UNEVEN)) & (x != 0)  # a variable held at zero slows nothing
+        if count.bit_count() > 2 or not flat.any():
+            return False
+        problem, direction = self._problem, random_signs(x) * flat
+        length = problem.eps(x) ** (1 / 3) * norm(x) / norm(direction)
+        probe = Trial(problem, x, step, problem.project(x.add(direction, alpha=length)))
+        return _FLAT * step * abs(probe.curvature) < probe.distance**2

@@ -12,14 +12,12 @@ from torchfb.methods._probes import SHORT_STEP, Probes, norm
 from torchfb.methods._problem import Problem, read
 from torchfb.prox._internal import round_off, wide
 
-_PROBES = 24
-
 
 class Stationarity:
-    """Judges iterates by the forward–backward move FB(x) − x relative to x, with a step of 1/curvature.
+    """Judges iterates by their last move, relative to x, which costs no call of f.
 
-    That costs no call of f, but is met too early in a flat valley. So a point that meets it is examined with
-    :class:`Probes`, and its error is at least the gap that they find, relative to the objective.
+    Once that is within ``tol``, or the objective has settled, the point is examined. Its error is then the
+    greater of a forward–backward move with a step of 1/curvature, and the gap that :class:`Probes` find.
     """
 
     def __init__(self, problem: Problem, x0: Tensor, tol: float) -> None:
@@ -67,5 +65,5 @@ class Stationarity:
         if not (move <= tol or distance <= round_off(x) * scale):
             return move if move > tol else math.inf
         sizes = x.abs().add_(self._x0.abs().clamp_max(1), alpha=tol)
-        gap = probes.relative_gap(sizes, objective, tol, _PROBES)
+        gap = probes.relative_gap(sizes, objective, tol)
         return max(min(move, tol), gap)

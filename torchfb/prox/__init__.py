@@ -2,7 +2,7 @@
 
 from torchfb.prox._concave import MCP, SCAD
 from torchfb.prox._constraints import Affine, Box, L1Ball, L2Ball, NonNegative, Simplex
-from torchfb.prox._elementwise import L1, ElasticNet, SquaredL2, Zero
+from torchfb.prox._elementwise import L1, ElasticNet, Pinball, SquaredL2, Zero
 from torchfb.prox._norms import GroupL2, L2Norm, SortedL1
 from torchfb.prox._orthogonal import Orthogonal
 from torchfb.prox._penalty import Constraint, Penalty
@@ -27,6 +27,7 @@ __all__ = [
     "Nuclear",
     "Orthogonal",
     "Penalty",
+    "Pinball",
     "PositiveSemidefinite",
     "Simplex",
     "SortedL1",

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softshrink
 
-from torchfb._support.checks import check_range
+from torchfb._support.checks import check_finite, check_range
 from torchfb.prox._numerics import ratio
-from torchfb.prox._parameters import check_weights, fitted, rows_of
+from torchfb.prox._parameters import check_weights, fitted, number_or_tensor, on_host, rows_of
 from torchfb.prox._penalty import Jacobian, Penalty
 from torchfb.prox._pieces import Pieces
 
@@ -186,6 +187,54 @@ class ElasticNet(Penalty):
 
     def _is_uniform(self) -> bool:
         return not isinstance(self.lam, Tensor)
+
+
+class Pinball(Penalty):
+    """``lam·Σ max(level·xᵢ, (level − 1)·xᵢ)``: on residuals, the loss whose minimiser is a quantile.
+
+    ``Pinball(0.9).of(lambda w: y - X @ w)`` is quantile regression, and a level of 1 gives the hinge.
+
+    Args:
+        level: The quantile, in [0, 1]: a number, or levels that broadcast to the shape of ``x``.
+        lam: The strength: a number, or finite weights that broadcast likewise.
+    """
+
+    separable = True
+
+    def __init__(self, level: float | Tensor, lam: float | Tensor = 1.0) -> None:
+        self.level, self.lam = number_or_tensor("level", level), check_weights("lam", lam)
+        for end in on_host(self.level).aminmax():
+            check_range("level", float(end), 0, 1, "[]")
+        check_finite("lam", on_host(self.lam))
+
+    def value(self, x: Tensor) -> Tensor:
+        """The sum of the elements' costs."""
+        below, above = self._slopes(x)
+        return torch.maximum(below * x, above * x).sum()
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
+        """Move each element towards zero by ``step`` times the slope on its side, stopping there."""
+        below, above = self._slopes(x)
+        return x - x.clamp(-_threshold(x, -below, step), _threshold(x, above, step))
+
+    def prox_jacobian(self, x: Tensor, step: float) -> Jacobian:
+        """1 for the elements that survive, and 0 for the others."""
+        below, above = self._slopes(x)
+        return ((x <= step * below) | (x >= step * above)).to(x.dtype).mul
+
+    def dual_norm(self, v: Tensor) -> Tensor:
+        """The greatest ratio of an element of ``v`` to the slope on its side."""
+        return self.violation(v).max()
+
+    def violation(self, v: Tensor) -> Tensor:
+        """That ratio for each element."""
+        below, above = self._slopes(v)
+        return ratio(v.abs(), above.where(v > 0, below.abs()))
+
+    def _slopes(self, x: Tensor) -> tuple[Any, Any]:
+        level, lam = fitted("level", self.level, x), fitted("lam", self.lam, x)
+        above = lam * level
+        return above - lam, above
 
 
 def decay(lam: float, step: float | Tensor) -> float | Tensor:

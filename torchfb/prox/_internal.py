@@ -1,5 +1,6 @@
 """What torchfb's other packages may use of this one, beside its public names."""
 
+from torchfb.prox._composite import Composed, WithoutProx
 from torchfb.prox._numerics import least_factor, round_off, wide
 from torchfb.prox._parts import (
     Rescaled,
@@ -12,18 +13,21 @@ from torchfb.prox._parts import (
 from torchfb.prox._penalty import Jacobian
 from torchfb.prox._pieces import Pieces
 from torchfb.prox._shaped import ShapedPenalty
-from torchfb.prox._sum import Sum, terms_of
+from torchfb.prox._sum import Sum, split, terms_of
 
 __all__ = [
+    "Composed",
     "Jacobian",
     "Pieces",
     "Rescaled",
     "ShapedPenalty",
     "Sum",
+    "WithoutProx",
     "bounds_of",
     "group_means",
     "least_factor",
     "round_off",
+    "split",
     "split_ridge",
     "terms_of",
     "wide",

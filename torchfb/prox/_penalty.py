@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -105,17 +106,30 @@ class Penalty(ABC):
             raise NotImplementedError(f"{type(self).__name__} does not say where zero is optimal.")
         return self.dual_norm(v)
 
+    def of(self, function: Any) -> Penalty:
+        """This penalty or constraint on ``function(x)``, for :func:`torchfb.minimize` and :func:`torchfb.glm`.
+
+        The result has a value but no prox, so the optimizers refuse it.
+
+        Args:
+            function: A differentiable function from x to a tensor, or to a tuple of them. Or a dense
+                matrix, which stands for ``matrix @ x``.
+        """
+        from torchfb.prox._composite import Composed
+
+        return Composed(self, function)
+
     def __call__(self, x: Tensor) -> Tensor:
         return self.value(x)
 
     def __add__(self, other: Penalty) -> Penalty:
-        """The sum of two penalties. Raises ``ValueError`` unless its prox is known exactly."""
+        """The sum of two penalties. If its prox is not known, it serves where the result of :meth:`of` does."""
         from torchfb.prox._sum import add  # the rules name every subclass
 
         return add(self, other) if isinstance(other, Penalty) else NotImplemented
 
     def __repr__(self) -> str:
-        settings = (f"{name}={_brief(value)}" for name, value in vars(self).items() if name[0] != "_")
+        settings = (f"{name}={brief(value)}" for name, value in vars(self).items() if name[0] != "_")
         return f"{type(self).__name__}({', '.join(settings)})"
 
     def group_value(self, tensors: Sequence[Tensor]) -> Tensor:
@@ -188,7 +202,8 @@ class Constraint(Penalty):
         return length(x - self.project(x)) <= round_off(x) * length(x)
 
 
-def _brief(value: object) -> str:
+def brief(value: object) -> str:
+    """A setting as a penalty's repr shows it."""
     if isinstance(value, Tensor):
         return f"<tensor of shape {tuple(value.shape)}>"
     if isinstance(value, tuple) and len(value) > 8:

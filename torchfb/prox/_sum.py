@@ -1,4 +1,4 @@
-"""Sums of penalties whose prox is exact.
+"""Sums of penalties, and when their prox is exact.
 
 The prox of g + h is h's prox after g's whenever h's prox keeps every subgradient of g valid, and a longer
 chain is exact when each of its pairs is. A squared norm can join any penalty, by rescaling x and the step.
@@ -10,12 +10,13 @@ import operator
 from collections.abc import Callable, Sequence
 from copy import copy
 from functools import reduce
-from itertools import combinations
+from itertools import combinations, starmap
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchfb.prox._composite import Composed, Composite
 from torchfb.prox._constraints import Box, L1Ball, L2Ball, NonNegative, Simplex
 from torchfb.prox._elementwise import L1, ElasticNet, SquaredL2, Zero, decay
 from torchfb.prox._norms import GroupL2, L2Norm, SortedL1
@@ -163,7 +164,10 @@ class Intersection(Sum, Constraint):
 
 
 def add(left: Penalty, right: Penalty) -> Penalty:
-    """``left + right``, or a ``ValueError`` if no exact prox is known."""
+    """``left + right``. Without an exact prox, as many terms as can keep theirs.
+
+    Terms that are not convex have the first claim on it, then constraints, and then those written first.
+    """
     terms: list[Any] = []
     for term in (*terms_of(left), *terms_of(right)):
         for index, other in enumerate(terms):
@@ -172,26 +176,40 @@ def add(left: Penalty, right: Penalty) -> Penalty:
                 break
         else:
             terms.append(term)
-    if len(terms) < 2:
-        return terms[0] if terms else Zero()
-    chain = sorted((term for term in terms if type(term) is not SquaredL2), key=_place)
-    for first, second in combinations(chain, 2):
-        if not _may_follow(first, second):
-            raise ValueError(
-                f"No exact prox is known for {first!r} + {second!r}. Put them on different parameter groups, "
-                "add a smooth stand-in for one to the loss, or subclass Penalty with the prox of the sum."
-            )
-    kind = Intersection if all(isinstance(term, Constraint) for term in terms) else Sum
-    return kind(chain, sum(term.lam for term in terms if type(term) is SquaredL2))
+    direct: list[Penalty] = []
+    others: list[Penalty] = [term for term in terms if isinstance(term, Composed)]
+    on_x = [term for term in terms if not isinstance(term, Composed)]
+    for term in sorted(on_x, key=lambda term: (term.convex, not isinstance(term, Constraint))):
+        is_exact = all(starmap(_may_follow, combinations(_chain([*direct, term]), 2)))
+        (direct if is_exact else others).append(term)
+    return Composite(terms, _exact_sum(direct), others) if others and terms[1:] else _exact_sum(terms)
+
+
+def split(penalty: Penalty) -> tuple[Penalty, tuple[Penalty, ...]]:
+    """The part of ``penalty`` that has a prox, and the terms that need multipliers."""
+    if isinstance(penalty, Composite):
+        return penalty.direct, penalty.others
+    return (Zero(), (penalty,)) if isinstance(penalty, Composed) else (penalty, ())
 
 
 def terms_of(penalty: Penalty) -> tuple[Penalty, ...]:
     """The simplest penalties that add up to ``penalty``."""
-    if isinstance(penalty, Sum):
+    if isinstance(penalty, Sum | Composite):
         return penalty.terms
     if type(penalty) is ElasticNet:
         return L1(penalty.lam), SquaredL2(penalty.l2)
     return () if type(penalty) is Zero else (penalty,)
+
+
+def _exact_sum(terms: Sequence[Any]) -> Penalty:
+    if len(terms) < 2:
+        return terms[0] if terms else Zero()
+    kind = Intersection if all(isinstance(term, Constraint) for term in terms) else Sum
+    return kind(_chain(terms), sum(term.lam for term in terms if type(term) is SquaredL2))
+
+
+def _chain(terms: Sequence[Penalty]) -> list[Penalty]:
+    return sorted((term for term in terms if type(term) is not SquaredL2), key=_place)
 
 
 def _place(term: Penalty) -> int:

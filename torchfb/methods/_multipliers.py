@@ -1,0 +1,210 @@
+"""The method of multipliers, for f(x) + g(x) + Σ h(c(x)) where only g and each h have a prox.
+
+Each round lowers the augmented Lagrangian, which is smooth but for g, by a forward–backward method. Then the
+multipliers take a step. The method keeps what it has learnt from one round to the next.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfb._support.checks import warn
+from torchfb._support.function import with_autograd
+from torchfb._support.monitor import Monitor
+from torchfb.methods._auto import form_of
+from torchfb.methods._method import Method, State, next_state
+from torchfb.methods._probes import Probes, norm
+from torchfb.methods._problem import Problem, Trial
+from torchfb.methods._published import FixedStep
+from torchfb.methods._terms import Residual, Term, random_move
+from torchfb.result import Callback, ConvergenceWarning, Result, SearchError, Status
+
+import os
+K=lambda n,d: float(os.environ.get(n,d))
+_LOOK_EVERY = 5  # iterations of a round between two looks at its progress
+_FIRST_LOOKS, _MOST_LOOKS = 6, 100  # in a round: the limit grows whenever a round reaches it
+_PATIENCE = 30  # rounds in which the error must halve
+_STUCK = 0.99  # a residual that keeps this share of its length has not answered to ρ
+_HOPELESS = 8  # rounds stuck, in each of which ρ grows tenfold, after which infeasibility is tested
+_LEAST_VIOLATION = 1e-4  # the relative fall of a least violation that the probes may leave open
+
+_ADVICE = {
+    Status.ITERATION_LIMIT: "Raise max_iter or tol",
+    Status.STALLED: "Round-off, or an ill-conditioned operator such as high-order differences, stops progress. "
+    "Raise tol, bring the variables to one scale, or work in float64",
+    Status.DIVERGED: "The objective is no longer finite. Check that the problem is bounded below",
+    Status.INFEASIBLE: "The constraints contradict each other, and x is where they are broken least. Loosen "
+    "those with large multipliers or, if one is not convex, try another start",
+}
+
+
+def iterate_with_multipliers(
+    problem: Problem,
+    terms: Sequence[Term],
+    method: Method,
+    x0: Tensor,
+    export: Callable[[Tensor], Any],
+    tol: float,
+    max_iter: int,
+    callback: Callback | None,
+) -> Result:
+    """As :func:`iterate`, with ``terms`` added to the problem. An iteration is one round."""
+    if isinstance(method, FixedStep):
+        raise ValueError(
+            f"{method.name} has a fixed step, but a penalty with no prox changes the curvature as the run goes "
+            "on. Use a method that searches for its step, such as 'auto' or 'accelerated'."
+        )
+    run = AugmentedLagrangian(problem, terms, form_of(method, None), x0, tol)
+    status, goal, deadline = Status.ITERATION_LIMIT, math.inf, _PATIENCE
+    with Monitor("multipliers", max_iter, callback) as monitor:
+        for iteration in range(1, max_iter + 1):
+            verdict = run.advance()
+            shown = partial(export, run.state.x)
+            stop = monitor.record(iteration, run.objective, run.error, problem.evaluations, shown, run.state.step)
+            if run.error < goal:
+                goal, deadline = run.error / 2, iteration + _PATIENCE
+            if verdict or stop or (tol and iteration >= deadline):
+                status = verdict or (Status.STOPPED if stop else Status.STALLED)
+                break
+    violation = max(residual.violation for residual in run.residuals)
+    if status in _ADVICE and (tol or status is not Status.ITERATION_LIMIT):
+        state = f"{status}; error {run.error:.2g}" + f", violation {violation:.2g}" * (violation > 0)
+        warn(f"The method of multipliers did not converge ({state}). {_ADVICE[status]}.", ConvergenceWarning)
+    return Result(
+        x=run.state.x,
+        objective=run.objective,
+        status=status,
+        iterations=len(monitor.history),
+        evaluations=problem.evaluations,
+        history=tuple(monitor.history),
+        violation=violation,
+        multipliers=tuple(term.multiplier for term in terms),
+    )
+
+
+class AugmentedLagrangian:
+    """The state of the method of multipliers.
+
+    Attributes:
+        state: That of the inner method.
+        residuals: Each term's at ``state.x``, before its multiplier took its step.
+        objective: f + g + Σh there, without the constraints.
+        error: The greater of the relative violation and the objective's estimated relative error.
+    """
+
+    def __init__(self, problem: Problem, terms: Sequence[Term], method: Method, x0: Tensor, tol: float) -> None:
+        self._problem, self._terms, self._method, self._tol = problem, terms, method, tol
+        self.state, self._eps, self.error = State(x0, x0), problem.eps(x0), math.inf
+        self._looks, self._allowed, self._stuck = _FIRST_LOOKS, math.inf, 0
+        for term in terms:
+            term.rho = self._first_rho(term, x0)
+        self._measure()
+        self._lengths = [math.inf] * len(terms)
+
+    def advance(self) -> Status | None:
+        """Take one round, and return the verdict if there is one."""
+        inner, before = self._problem._with_smooth_term(self._evaluate), self.state
+        fall, ascent, finished = self._descend(inner)
+        if not (math.isfinite(fall + ascent) and self._measure()):
+            self.state = before
+            self._measure()
+            return Status.DIVERGED
+        x, tol, errors = self.state.x, self._tol, list(map(self._error_of, self.residuals))
+        self.error = max(errors)
+        if tol and self.error <= tol:
+            self.error = max(self.error, self._gap(inner, self.objective, tol))
+        if K("V",0): print(self._problem.evaluations,finished,f"{self.objective:.9g} err {max(errors):.1e} {self.error:.1e} fall {fall:.1e} asc {ascent:.1e}",[f"{t.rho:.2g} {r.relative:.1e} {r.length:.2g}" for t,r in zip(self._terms,self.residuals)])
+        is_stuck = math.hypot(*(it.length for it in self.residuals)) > _STUCK * math.hypot(*self._lengths)
+        is_violated = any(it.excess > max(tol, math.sqrt(self._eps)) for it in self.residuals)
+        self._stuck = self._stuck + 1 if is_stuck and is_violated else 0
+        is_infeasible = self._stuck >= _HOPELESS and (
+            self._gap(inner, inner.value(x), _LEAST_VIOLATION) <= _LEAST_VIOLATION
+        )
+        for term, residual, last, error in zip(self._terms, self.residuals, self._lengths, errors, strict=True):
+            term.y = term.augmented(term.image(x))[1]
+            if error > tol and residual.length > last / 2 and (finished or fall < ascent / 100):
+                term.rho *= 10 if self._stuck else 2
+            elif not finished and fall > 10 * ascent:
+                term.rho /= 2
+        self._lengths = [residual.length for residual in self.residuals]
+        if is_infeasible:
+            return Status.INFEASIBLE
+        return Status.CONVERGED if tol and self.error <= tol else None
+
+    def _descend(self, inner: Problem) -> tuple[float, float, bool]:
+        """Iterate until the Lagrangian falls by less than the multipliers' step would raise it.
+
+        That bound also halves with each round. Returns the fall over the later half of the iterations, that
+        rise, and whether the bound was met.
+        """
+
+        def value() -> float:
+            return inner.value(self.state.x) + float(inner.penalty(self.state.x))
+
+        values, finished = [value()], False
+        while not finished and len(values) <= self._looks:
+            try:
+                for _ in range(_LOOK_EVERY):
+                    self.state = next_state(self._method, inner, self.state)
+            except SearchError:
+                self.state, finished = State(self.state.x, self.state.x), True
+            values.append(value())
+            fall = values[len(values) // 2 - 1] - values[-1]
+            ascent = sum(float(term.ascent(self.state.x)) for term in self._terms)
+            allowed = min(self._allowed, ascent / 2)
+            finished |= not fall > max(allowed, 4 * self._eps * abs(values[-1]))
+        self._allowed = (allowed or self._allowed) / 2
+        self._looks = self._looks if finished else min(self._looks + 2, _MOST_LOOKS)
+        return fall, ascent, finished
+
+    def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = self._problem._value_and_gradient(x)
+        with with_autograd(x) as leaf:
+            images = [term.image(leaf) for term in self._terms]
+        parts = [term.augmented(c.detach()) for term, c in zip(self._terms, images, strict=True)]
+        values, multipliers = zip(*parts, strict=True)
+        return sum(values, value), gradient + torch.autograd.grad(images, leaf, multipliers)[0]
+
+    def _measure(self) -> bool:
+        """Set the residuals and the objective, and return whether they are finite."""
+        x = self.state.x
+        self.residuals = [term.residual(x, self._eps) for term in self._terms]
+        parts = [self._problem.value(x), float(self._problem.penalty(x)), *(it.value for it in self.residuals)]
+        self.objective, self._size = sum(parts), sum(map(abs, parts))
+        return math.isfinite(self._size + sum(map(sum, self.residuals)))
+
+    def _error_of(self, residual: Residual) -> float:
+        """A term's share of the error. A residual that is all round-off has none, whatever the objective."""
+        if residual.relative <= max(self._tol**2, K("RO",8) * self._eps):
+            return 0.0
+        gap = residual.gap / self._size if self._size else math.inf if residual.gap else 0.0
+        return max(gap, residual.excess)
+
+    def _gap(self, inner: Problem, objective: float, tol: float) -> float:
+        """The fall of the Lagrangian that probes find, over ``objective``."""
+        x = self.state.x
+        probes = Probes(inner, x, norm(x) or 1.0, self.state.step or 1.0)
+        probes.descend()
+        return probes.relative_gap(x.abs(), objective, tol)
+
+    def _first_rho(self, term: Term, x: Tensor) -> float:
+        """The ρ at which the term weighs as much as the objective, over a move that could satisfy it."""
+        problem, move, c = self._problem, random_move(x), term.image(x)
+        gain = norm(term.image(x + move) - c) / norm(move)
+        if not 0 < gain < math.inf:
+            return 1.0
+        length = norm(term.offset(c)) / gain or norm(move)
+        near = Trial(problem, x, 1.0, problem.project(x + self._eps ** (1 / 3) * move))
+        curvature = abs(near.curvature) / near.distance**2 if near.finite and near.distance else 0.0
+        here, there = (
+            float(problem.penalty(point) + sum(other.value(other.image(point)) for other in self._terms))
+            for point in (x, problem.project(x + length / norm(move) * move))
+        )
+        rise = curvature * length**2 + norm(problem.gradient(x)) * length + max(abs(here), abs(there - here))
+        return rise / (gain * length) ** 2 if 0 < rise < math.inf else 1.0
