@@ -34,6 +34,8 @@ def verdict(margins, remark=""):
     holds, fails = cases["mean"] > cases["sem"], cases["mean"] < -cases["sem"]
     if holds.all() or fails.all():
         return fact(holds.all(), remark)
+    if not (holds | fails).any():
+        return "Too close to call", remark
     remarks = [places("Fails", cases[fails]), places("Too close to call", cases[~holds & ~fails]), remark]
     return f"In {holds.sum()} of {len(holds)}", " ".join(filter(None, remarks))
 
@@ -155,14 +157,7 @@ def mescom(reports):
         "Up to 300 rows, fewer rows take more time",
         ("Not judged", "It rests on a time; the command plots it."),
     )
-    sweep = settings(reports["min_norm-grid"], "200 rows").iterations
-    yield (
-        "β₀ = φ₀ = λ = 1 takes the fewest iterations",
-        fact(
-            sweep.mescom == sweep.min(),
-            f"It takes {sweep.mescom:.0f}; `{sweep.idxmin()}` takes {sweep.min():.0f}.",
-        ),
-    )
+    yield "β₀ = φ₀ = λ = 1 takes the fewest iterations", is_best(reports, "min_norm", "iterations", -1)
     ours = reports["mnist9"].table.iloc[0]
     columns = ("accuracy", "precision", "recall", "npv", "f_measure")
     furthest = max(abs(ours[column] - ours[f"{column}_paper"]) for column in columns)
@@ -173,12 +168,15 @@ def mescom(reports):
     accuracy = settings(reports["mnist9-grid"], "").accuracy
     spread = f"All accuracies lie within {np.ptp(accuracy):.4f}."
     yield "β₀ and φ₀ hardly change them", fact(np.ptp(accuracy) < 0.002, spread)
-    yield (
-        "β₀ = 0.5 is the most accurate",
-        fact(
-            accuracy.mescom == accuracy.max(), f"It is {accuracy.max() - accuracy.mescom:.4f} from the best."
-        ),
-    )
+    yield "β₀ = 0.5 is the most accurate", is_best(reports, "mnist9", "accuracy", 1, "step_scale=0.5")
+
+
+def is_best(reports, name, column, sign, same="^$"):
+    """Whether MESCoM's setting beats the rest of its grid, but for those that match ``same``."""
+    values = sign * scores({name: reports[f"{name}-grid"]}, name, column).filter(regex="^mescom$|=")
+    rivals = values.columns[values.columns.str.contains("=") & ~values.columns.str.contains(same)]
+    wins = (values.mescom >= values[rivals].max(axis=1)).sum()
+    return verdict(lead(values, ["mescom"], rivals), f"No other is better for {wins} of {len(values)} seeds.")
 
 
 def settings(report, study):

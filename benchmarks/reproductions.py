@@ -33,7 +33,7 @@ def experiment_of(run, jobs):
     """The experiment that a name in RUNS stands for. The slowest are shortened, as the page says."""
     name, _, variation = run.partition("-")
     features = {"scaling": variation} if name in SCALED else {}
-    seeds = 1 if run in ("averaged_lam", "mnist9-grid") else None
+    seeds = {"averaged_lam": 1, "min_norm-grid": 10}.get(run)
     (experiment,) = plan(name, seeds, processes=jobs, **features)
     for study in experiment.studies:
         study.iterations = FEWER_ITERATIONS.get(run, study.iterations)

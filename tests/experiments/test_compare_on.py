@@ -38,6 +38,49 @@ def test_scores_and_curves_match_numpy():
     assert "first entry" in report.to_markdown()
 
 
+def test_a_method_is_charged_only_for_its_own_work():
+    report = compare_on(squares, X0, prox.L1(2), ["fixed_step", "fista", "adapgm"], iterations=12, auto=False)
+    assert report.table[["method", "calls", "proxes"]].to_numpy().tolist() == [
+        ["fixed_step", 12, 12],
+        ["fista", 12, 12],
+        ["adapgm", 13, 13],  # one more finds its first step
+    ]
+    (axes,) = report.figures()["seconds"].axes
+    assert axes.get_xlabel() == "seconds"
+    assert axes.lines[1].get_xdata()[-1] == report.table.seconds[1] > 0
+
+
+def test_runs_stop_at_the_tolerance_or_miss_it():
+    optimum = Lasso(2 / 2 / 30, fit_intercept=False, tol=1e-14).fit(H, T).coef_[:, None]
+    values = np.array([reference.objective(H, T, 2, x) for x in [*reference.fista(H, T, 2, 40), optimum]])
+    needed = np.argmax(values - values[-1] <= 1e-4 * (values[0] - values[-1]))
+    rivals = {"fista": "fista", "slow": methods.FixedStep(1e-5)}
+    table = compare_on(squares, X0, prox.L1(2), rivals, iterations=40, tol=1e-4).table
+    assert table.iterations.tolist()[:2] == [needed, 40]
+    assert table.missed.tolist() == [0, 1, 0]
+
+
+def test_tseng_solves_a_game_in_which_gradient_steps_circle():
+    payoff = torch.tensor([[0.0, -1, 2], [1, 0, -1], [-2, 1, 0]], dtype=torch.float64)
+
+    def operator(x):
+        return {"column": -payoff.T @ x["row"], "row": payoff @ x["column"]}
+
+    x0 = dict(zip(["row", "column"], torch.eye(3, dtype=torch.float64), strict=False))
+    metrics = {"residual": lambda x: x["row"].dist(payoff.new_tensor([0.25, 0.5, 0.25]))}
+    rivals = ["tseng", methods.FixedStep(0.3)]
+    report = compare_on(operator, x0, prox.Simplex(), rivals, operator=True, tol=1e-6, metrics=metrics)
+    assert report.table.missed.tolist() == [0, 1]
+    assert report.table.relative_residual[0] <= 1e-6 < 0.1 < report.table.relative_residual[1]
+    assert report.table.residual[0] < 1e-5
+    assert compare_on(operator, x0, iterations=2, operator=True).table.method.tolist() == ["tseng"]
+
+
+def test_nine_methods_have_nine_colours():
+    report = compare_on(squares, X0, None, methods.NAMES[4:13], iterations=2, auto=False)
+    assert len({line.get_color() for line in report.figures()["objective"].axes[0].lines}) == 9
+
+
 def test_structured_starts_by_seed_on_the_device(device):
     def start(seed):
         return {"a": torch.full((2,), 1.0 + seed, device=device), "b": torch.zeros((), device=device)}
@@ -73,6 +116,10 @@ def test_a_blow_up_is_counted_and_drawn_and_labels_stay_text(tmp_path):
         ({"metrics": {"../size": torch.norm}}, "cannot be called"),
         ({"metrics": {"size": torch.abs}}, "'size' must return one number"),
         ({"lipschitz": 0}, "lipschitz"),
+        ({"tol": 1}, "tol"),
+        ({"penalty": prox.L1(1).of(torch.diff)}, "No exact prox"),
+        ({"operator": True}, "must return tensors with the shapes"),
+        ({"f": torch.neg, "operator": True, "methods": "accelerated"}, "needs the values of f"),
         ({"methods": ["mescom"]}, "not a method's name"),
         ({"f": torch.sum, "methods": "fista"}, "needs a step"),
     ],
@@ -112,7 +159,17 @@ def test_motion_runs_anticlockwise_from_the_horizontal():
     assert streak[8, 12] > 0.05 > 5 * streak[12, 12].abs()
 
 
-def test_a_picture_file_is_read_in_grey(tmp_path):
+def test_a_colour_picture_is_restored_channel_by_channel(tmp_path):
+    pixels = _random.integers(256, size=(12, 16, 3), dtype=np.uint8)
+    imsave(tmp_path / "colour.png", pixels)
+    problem = Deblurring(tmp_path / "colour.png", noise=0)
+    channels = [Deblurring(pixels[..., colour] / 255, noise=0) for colour in range(3)]
+    assert_close(problem.x0, torch.stack([channel.x0 for channel in channels]))
+    assert_close(problem.loss(problem.x0), sum(channel.loss(channel.x0) for channel in channels))
+    assert problem.ssim(problem.x0) == pytest.approx(np.mean([it.ssim(it.x0) for it in channels]), abs=1e-4)
+
+
+def test_a_grey_picture_file_has_one_channel(tmp_path):
     imsave(tmp_path / "ramp.png", np.tile(np.linspace(0, 1, 16), (12, 1)), cmap="gray")
     truth = Deblurring(tmp_path / "ramp.png").truth
     assert_close(truth, torch.linspace(0, 1, 16).double().expand(12, 16), atol=0.01, rtol=0)
@@ -122,7 +179,7 @@ def test_a_picture_file_is_read_in_grey(tmp_path):
     ("arguments", "message"),
     [
         ({"image": 255 * torch.ones(16, 16)}, r"values in \[0, 1\]"),
-        ({"image": torch.ones(3, 16, 16)}, "height, width"),
+        ({"image": torch.ones(16, 16, 3)}, "height, width"),
         ({"image": 4}, "at least 11"),
         ({"image": "absent.png"}, "no file absent.png"),
         ({"blur": "gauss"}, "Did you mean 'gaussian'"),

@@ -41,6 +41,7 @@ DEFAULTS = {
     },
     "idfb": {"sigma": 2, "theta": 0.5, "mu": 0.8, "beta": lambda n, length: nu(n) if n <= 1000 else 0},
     "tseng": {"sigma": 1, "theta": 0.5, "delta": 0.9},
+    "adapgm": {},
     "big_sam": {"alpha": lambda n: 1 / n, "s": 1, "outer_grad": lambda x: x},
 }
 
@@ -70,6 +71,18 @@ def iterates(name, grad, prox, P, x, number, first=1, warm=False, **changes):
             if holds:
                 return a, L, S
             a *= o["theta"]
+
+    def adapgm(x):
+        """In the terms of its authors' code: ℓ and c estimate the Lipschitz and cocoercivity constants."""
+        gamma = gamma_before = o["sigma"]
+        while True:
+            before, x = x, FB(x, gamma)
+            yield x
+            dx, dg = x - before, grad(x) - grad(before)
+            ell, c = dg @ dx / (dx @ dx), dg @ dg / (dg @ dx)
+            D = gamma * ell * (gamma * c - 1)
+            factor = min(np.sqrt(1 + gamma / gamma_before), 1 / (2 * np.sqrt(D)) if D > 0 else np.inf)
+            gamma, gamma_before = gamma * factor, gamma
 
     def run(x):
         before, a = x, o["sigma"]
@@ -101,4 +114,4 @@ def iterates(name, grad, prox, P, x, number, first=1, warm=False, **changes):
                 x = (1 - o["alpha"](n)) * L + o["alpha"](n) * S
             yield x
 
-    return np.array(list(islice(run(x), number)))
+    return np.array(list(islice(adapgm(x) if name == "adapgm" else run(x), number)))

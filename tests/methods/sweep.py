@@ -16,8 +16,9 @@ RUNS = [(dtype, method) for dtype in (torch.float32, torch.float64) for method i
 QUICK = ["zero", "l1", "weighted", "squared", "elastic", "rows", "columns", "positive", "box", "bounds"]
 QUICK += ["l1_ball", "simplex", "affine", "weighted+positive+rows"]
 # Without a Jacobian, an awkward problem takes a hundred times as long; so the other penalties come once.
-PENALTIES = [*(name for name in catalogue.TERMS if name != "image"), "weighted+positive+rows", "image"]
-PENALTIES += QUICK * 20
+PENALTIES = [*(name for name in catalogue.TERMS if name not in ("image", "pinball"))]
+PENALTIES += ["weighted+positive+rows", "image"]
+PENALTIES += [*QUICK * 20, "pinball"]
 ROWS, SIZE = 48, 16
 FALSE = 1e-4  # of the optimum: a hundred times the default tol
 

@@ -61,7 +61,7 @@ def test_iterates_follow_the_formulas(name, drive, term):
     same(drive(build(name), term[0]), expected(name, term))
 
 
-@pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.parametrize("name", [name for name in PUBLISHED if name != "adapgm"])
 def test_lasso_follows_them_too_and_works_out_the_fixed_step(name):
     seen = []
     torchfb.lasso(H, T, LAM, method=name, tol=0, max_iter=NUMBER, callback=lambda it: seen.append(it.x))
@@ -319,3 +319,14 @@ def test_parameters_out_of_range_are_refused(name, option, value):
 def test_an_unusable_method_is_refused(method, remedy):
     with pytest.raises((ValueError, TypeError), match=remedy):
         minimize(squares, zeros(), method=method)
+
+
+def test_an_outer_objective_that_raises_the_inner_one_is_no_blow_up():
+    rows, centre = H[:3], torch.full((8,), 3.0, dtype=torch.float64)
+    method = methods.Viscosity(
+        contraction=lambda w: (w + centre) / 2, viscosity=lambda n: (n + 1) ** -0.5, inertia=0.0
+    )
+    start = torch.linalg.pinv(rows) @ T[:3]
+    result = minimize(lambda x: (rows @ x - T[:3]).square().sum(), start, method=method, tol=0, max_iter=100)
+    solution = centre + torch.linalg.pinv(rows) @ (T[:3] - rows @ centre)
+    assert result.x.dist(solution) < start.dist(solution) / 2

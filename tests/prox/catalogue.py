@@ -76,6 +76,7 @@ TERMS = {
     "l2_ball": Term(prox.L2Ball(1), limits=lambda z: [cp.norm(z, "fro") <= 1]),
     "affine": Term(prox.Affine(A, B), limits=lambda z: [A @ flat(z) == B]),
     "psd": Term(prox.PositiveSemidefinite(), limits=lambda z: [z == z.T, z >> 0]),
+    "pinball": Term(prox.Pinball(0.8, 0.5), lambda z: cp.sum(cp.maximum(0.4 * z, -0.1 * z))),
 }
 CHAINS = [
     "weighted+positive+rows+l2+l2_ball+squared",

@@ -12,6 +12,7 @@ from tests.prox.catalogue import NAMES, SHAPE, penalty
 from torchfb import minimize, prox
 
 KNOWN = "zero l1 weighted squared elastic rows columns positive bounds simplex simplex+box"
+KNOWN += " pinball sorted signals signals+l1+box"
 
 
 @pytest.mark.parametrize("name", [*KNOWN.split(), "weighted+positive+rows+squared"])
@@ -49,7 +50,7 @@ def test_a_ball_for_each_row():
     assert (g(x), g(g.project(x))) == (math.inf, 0)
     for other in (prox.Nuclear(1), prox.L2Ball(1)):
         with pytest.raises(ValueError, match="No exact prox"):
-            g + other
+            (g + other).project(x)
 
 
 def test_a_pickled_sum_names_only_public_classes():

@@ -113,7 +113,7 @@ def test_the_rules_for_sums_do_not_pass_to_subclasses():
             return super().prox(x - 1, step) + 1
 
     with pytest.raises(ValueError, match="No exact prox"):
-        Shifted(1) + prox.L2Norm(1)
+        (Shifted(1) + prox.L2Norm(1)).prox(torch.ones(2), 1.0)
 
 
 @pytest.mark.parametrize(

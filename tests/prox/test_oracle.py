@@ -14,7 +14,7 @@ from torchfb import prox
 
 def is_allowed(name):
     try:
-        penalty(name)
+        penalty(name).prox(torch.zeros(SHAPE), 1.0)
     except ValueError:
         return False
     return True
@@ -51,14 +51,14 @@ def test_the_usual_sums_are_allowed():
     "name",
     ["l1+nuclear", "rows+columns", "weighted+signals", "signals+bounds", "box+l2_ball", "l1+signals+rows"],
 )
-def test_inexact_sums_are_refused(name):
+def test_inexact_sums_have_no_prox(name):
     with pytest.raises(ValueError, match="No exact prox"):
-        penalty(name)
+        penalty(name).prox(torch.zeros(SHAPE), 1.0)
 
 
 def test_a_joint_penalty_is_not_chained_with_one_per_tensor():
     with pytest.raises(ValueError, match="No exact prox"):
-        prox.GroupL2(1, joint=True) + prox.L2Ball(1)
+        (prox.GroupL2(1, joint=True) + prox.L2Ball(1)).group_prox([torch.ones(2)], 1.0)
 
 
 def test_joint_groups_match_cvxpy():

@@ -20,7 +20,10 @@ def tensors_of(x: Any) -> list[Tensor]:
 @contextmanager
 def with_autograd(x: Tensor) -> Iterator[Tensor]:
     """``x`` as a leaf, with autograd on whatever the caller's mode."""
-    with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext(), torch.enable_grad():
+    with (
+        torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext(),
+        torch.enable_grad(),
+    ):
         yield (x.clone() if x.is_inference() else x.detach()).requires_grad_()
 
 

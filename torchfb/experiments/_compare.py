@@ -8,13 +8,15 @@ from typing import Any, Literal
 
 from torch import Tensor
 
-from torchfb.experiments._composite import CompositeProblem, GivenProblemStudy
+from torchfb.experiments._composite import GivenProblemStudy
 from torchfb.experiments._experiment import Experiment
 from torchfb.experiments._held_out import CrossValidationStudy
 from torchfb.experiments._report import Report
+from torchfb.experiments._trace import CompositeProblem
 from torchfb.methods import Method
 
 Methods = str | Method | Sequence[str | Method] | Mapping[str, str | Method]
+_USUAL = ("fista", "fmfb", "idfb")
 
 
 def compare(
@@ -80,26 +82,28 @@ def compare(
 
 
 def compare_on(
-    f: Callable[[Any], Tensor],
+    f: Callable[[Any], Any],
     x0: Any,
     penalty: Any = None,
-    methods: Methods = ("fista", "fmfb", "idfb"),
+    methods: Methods = _USUAL,
     *,
     iterations: int = 300,
     metrics: Mapping[str, Callable[[Any], Any]] | None = None,
     lipschitz: float | None = None,
     seeds: int = 1,
     jobs: int = 1,
+    tol: float = 0.0,
+    operator: bool = False,
+    auto: bool = True,
 ) -> Report:
     """Minimise ``f(x) + penalty(x)`` by each method, from the same start and for the same iterations.
 
-    The default solver always gets a row. A run that blows up is counted in the report and gives no warning.
-    Each run uses one thread.
+    A run that blows up is counted in the report and gives no warning. Each run uses one thread.
 
     Args:
         f: The smooth term, as for :func:`torchfb.minimize`.
         x0: The start, as for :func:`torchfb.minimize`, or a function from a seed to one.
-        penalty: As for :func:`torchfb.minimize`.
+        penalty: As for :func:`torchfb.minimize`, but it must have a prox.
         methods: Names, :class:`~torchfb.methods.Method` objects or ``"file.py:Class"``; a dict labels them.
         iterations: How many each method takes.
         metrics: Functions from a point to a number, by name. Each gets a column for the last iterate, and a
@@ -108,10 +112,15 @@ def compare_on(
             curvature of f at the start, which is right for a quadratic.
         seeds: Repeat with the starts ``x0(0)`` to ``x0(seeds − 1)``.
         jobs: The number of processes, among which the seeds are shared.
+        tol: Each run stops once its relative error is this small, so that the table shows what that costs.
+        operator: Whether ``f`` is a monotone operator F, which returns tensors like x. The problem is then
+            0 ∈ F(x) + ∂penalty(x), runs are judged by their residual, and the default method is ``tseng``.
+        auto: Whether the default solver gets a row too. For an operator it never does.
 
     Returns:
         A :class:`Report`: print it for the table, or save it for CSV, LaTeX and plots.
     """
-    problem = CompositeProblem(f, x0, penalty, lipschitz, {} if metrics is None else metrics)
-    study = GivenProblemStudy(methods=methods, given=problem, iterations=iterations)
+    problem = CompositeProblem(f, x0, penalty, lipschitz, {} if metrics is None else metrics, operator)
+    methods = "tseng" if operator and methods is _USUAL else methods
+    study = GivenProblemStudy(methods=methods, given=problem, iterations=iterations, tol=tol, auto=auto)
     return Experiment("compare", "Methods compared on the given problem", [study], seeds, jobs).run()

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 import re
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -18,10 +18,8 @@ from torchfb._support.checks import check_range
 from torchfb._support.function import Function
 from torchfb.experiments._figures import Line, Panel
 from torchfb.experiments._study import LEAST_ERROR, Job, MethodRun, Runs, Study, stack
-from torchfb.methods import FixedStep, Method, minimize
-from torchfb.result import Iterate
-
-Metrics = Mapping[str, Callable[[Any], Any]]
+from torchfb.experiments._trace import CompositeProblem, Tracer
+from torchfb.methods import Accelerated, Auto, FixedStep, QuasiNewton, Stochastic, minimize
 
 _COSTS = ("iterations", "calls", "seconds", "objective_error")
 _RESERVED = (*_COSTS, "study", "method", "seed", "fold", "warnings", "blow_ups", "missed", "objective")
@@ -30,25 +28,24 @@ _REFERENCE_BUDGET = 5  # times the iterations, for the run that estimates the op
 _POWER_ITERATIONS = 50  # a few percent short at worst, and a fixed step is stable up to a third too long
 
 
-class CompositeProblem(NamedTuple):
-    """The arguments of :func:`torchfb.minimize`, and the metrics of a point."""
-
-    f: Callable[[Any], Tensor]
-    x0: Any
-    penalty: Any
-    lipschitz: float | None
-    metrics: Metrics
-
-
 @dataclass(kw_only=True)
 class CompositeStudy(Study):
     """Methods on a problem that a subclass gives, followed by the default solver.
 
     Attributes:
+        auto: Whether the default solver gets a row.
+        tol: The error at which a run stops; 0 for none.
         reference: The method whose long run estimates the optimum.
     """
 
+    auto: bool = True
+    tol: float = 0.0
+
     reference: ClassVar[str] = "auto"
+
+    def __post_init__(self) -> None:
+        check_range("tol", self.tol, 0, 1, "[)")
+        super().__post_init__()
 
     @abstractmethod
     def problem(self, seed: int) -> CompositeProblem:
@@ -60,23 +57,33 @@ class CompositeStudy(Study):
         """The keys of the problem's metrics."""
 
     @property
+    def adds_auto(self) -> bool:
+        return self.auto and not self._has_operator
+
+    @property
     def columns(self) -> tuple[str, ...]:
-        return (*self.metric_names, *_COSTS)
+        costs = ("iterations", "calls", "proxes", "seconds", self._error, *["missed"] * (self.tol > 0))
+        return tuple(dict.fromkeys((*self.metric_names, *costs)))
 
     @property
     def notes(self) -> list[str]:
+        notes = ["Calls, proxes and seconds are each method's own, without the work of judging its iterates."]
+        notes += ["auto is the default solver, with as many iterations as the others."] * self.adds_auto
+        notes += [f"A run stops at an error of {self.tol:g}, or else has missed it."] * (self.tol > 0)
+        if self._has_operator:
+            return [*notes, "The residual of the operator F is ‖x − prox(x − F(x))‖, over that at x₀."]
         return [
-            "auto is the default solver, with as many iterations as the others. Calls include one at each "
-            "iterate, for the history, which a method such as fista would not otherwise need.",
+            *notes,
             "Objective error is (F − F*)/(F(x₀) − F*). F* is not certified: it is the least objective of any "
-            f"run, among them one of {self.reference} with {_REFERENCE_BUDGET} times the iterations.",
+            f"run, among them one of {self._reference} with {_REFERENCE_BUDGET} times the iterations.",
         ]
 
     def jobs(self, seed: int) -> list[Job]:
         return [partial(self._job, seed)]
 
     def panels(self, runs: Runs) -> dict[str, list[Panel]]:
-        panels = {"objective": [self.objective_panel(runs)]}
+        error, plots = self._error.replace("_", " "), {"objective": "calls", "seconds": "seconds"}
+        panels = {name: [self.objective_panel(runs, cost, error)] for name, cost in plots.items()}
         for name in self.metric_names:
             lines = {label: Line.of_runs(self._measured, stack(its, name)) for label, its in runs.items()}
             panels[name] = [Panel(self.label, "iterations", name, lines)]
@@ -87,42 +94,36 @@ class CompositeStudy(Study):
         """The iterations at which the metrics are taken."""
         return np.unique(np.linspace(0, self.iterations, _MEASUREMENTS + 1).round().astype(int))
 
+    @property
+    def _has_operator(self) -> bool:
+        return False
+
+    @property
+    def _error(self) -> str:
+        """The column by which the runs are judged."""
+        return "relative_residual" if self._has_operator else "objective_error"
+
+    @property
+    def _reference(self) -> str:
+        return self.reference if self.auto else "accelerated"
+
     def _job(self, seed: int) -> dict[str, MethodRun]:
         problem = self.problem(seed)
-        start = minimize(problem.f, problem.x0, problem.penalty, tol=0, max_iter=0)  # it is projected
-        function = Function(problem.f, start.x)
-        problem = problem._replace(x0=start.x, lipschitz=problem.lipschitz or _curvature(function))
-        runs = {label: self._run(problem, method, start.objective) for label, method in self.methods.items()}
-        with MethodRun().catching():
-            reference = minimize(
-                *problem[:3], self.reference, LEAST_ERROR, _REFERENCE_BUDGET * self.iterations
-            )
-        least = min(reference.objective, *(run.curves["objective"].min() for run in runs.values()))
-        fall = start.objective - least or 1.0
-        round_off = 10 * torch.finfo(function.start.dtype).eps * abs(least) / fall
+        tracer, least = Tracer(problem), 0.0
+        if not problem.operator:
+            with MethodRun().catching():
+                budget = _REFERENCE_BUDGET * self.iterations
+                least = minimize(*problem[:3], self._reference, LEAST_ERROR, budget).objective
+        goal = least + self.tol * (tracer.first - least) if self.tol else -math.inf
+        lipschitz = problem.lipschitz or _curvature(tracer.function, tracer.start)
+        runs = {label: tracer.run(it, self._measured, goal, lipschitz) for label, it in self.methods.items()}
+        least = min(least, *(run.curves["objective"].min() for run in runs.values()))
+        fall = tracer.first - least or 1.0
+        round_off = 10 * torch.finfo(tracer.start.dtype).eps * (1 if problem.operator else abs(least) / fall)
         for run in runs.values():
             error = np.maximum((run.curves["objective"] - least) / fall, max(LEAST_ERROR, round_off))
-            run.curves["objective_error"], run.scores["objective_error"] = error, error[-1]
+            run.curves["objective_error"], run.scores[self._error] = error, error[-1]
         return runs
-
-    def _run(self, problem: CompositeProblem, method: Method, first: float) -> MethodRun:
-        run, due = MethodRun(), set(self._measured)
-        measures = [_measure(problem.metrics, problem.x0)]
-
-        def watch(iterate: Iterate) -> None:
-            if iterate.iteration in due:
-                measures.append(_measure(problem.metrics, iterate.x))
-
-        with run.catching():
-            result = minimize(*problem[:3], method, 0, self.iterations, watch, lipschitz=problem.lipschitz)
-        if missing := len(due) - len(measures):  # the run ended early
-            measures += [_measure(problem.metrics, result.x)] * missing
-        run.trace(result, first)
-        run.score_cost()
-        run.curves |= {name: np.array([measure[name] for measure in measures]) for name in problem.metrics}
-        run.scores |= measures[-1]
-        run.solution = result.x
-        return run
 
 
 @dataclass(kw_only=True)
@@ -138,15 +139,25 @@ class GivenProblemStudy(CompositeStudy):
         if not isinstance(metrics, Mapping) or not all(map(callable, metrics.values())):
             raise TypeError("metrics must be a dict of functions from a point to a number, by name.")
         for name in metrics:  # it names columns and files
-            if (
-                not (isinstance(name, str) and re.fullmatch(r"\w[\w .%@+-]*(?<!_sd)", name))
-                or name in _RESERVED
+            if not (isinstance(name, str) and re.fullmatch(r"\w[\w .%@+-]*(?<!_sd)", name)) or name in (
+                *_RESERVED,
+                self._error,
             ):
                 raise ValueError(
                     f"A metric cannot be called {name!r}. Use letters, digits and spaces, and none of the "
                     f"table's own names: {', '.join(_RESERVED)}, or one that ends in _sd."
                 )
         super().__post_init__()
+        for label, method in self.methods.items():
+            if self._has_operator and isinstance(method, Auto | QuasiNewton | Accelerated | Stochastic):
+                raise ValueError(
+                    f"{label} needs the values of f, which an operator lacks. Leave it out; tseng converges "
+                    "for any monotone, Lipschitz operator."
+                )
+
+    @property
+    def _has_operator(self) -> bool:
+        return self.given.operator
 
     @property
     def metric_names(self) -> tuple[str, ...]:
@@ -165,22 +176,8 @@ class GivenProblemStudy(CompositeStudy):
         return self.given._replace(x0=self.given.x0(seed)) if callable(self.given.x0) else self.given
 
 
-def _measure(metrics: Metrics, x: Any) -> dict[str, float]:
-    measures = {}
-    for name, metric in metrics.items():
-        value = metric(x)
-        try:
-            measures[name] = float(value.detach() if isinstance(value, Tensor) else value)
-        except (TypeError, ValueError, RuntimeError):
-            raise TypeError(
-                f"The metric {name!r} must return one number, not a {type(value).__name__}."
-            ) from None
-    return measures
-
-
-def _curvature(function: Function) -> float | None:
-    """The Hessian's norm at the start, by power iteration on differences of gradients; or None."""
-    x = function.start
+def _curvature(function: Function, x: Tensor) -> float | None:
+    """The Hessian's norm at ``x``, by power iteration on differences of gradients; or None."""
     gradient, reach = function(x)[1], torch.finfo(x.dtype).eps ** (1 / 3) * x.norm().clamp_min(1)
     change = torch.randn(x.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(x)
     for _ in range(_POWER_ITERATIONS):

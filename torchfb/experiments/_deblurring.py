@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torchfb._support.checks import as_real_tensor, check_count, check_range
-from torchfb.experiments._composite import CompositeProblem, CompositeStudy
+from torchfb.experiments._composite import CompositeStudy
 from torchfb.experiments._figures import Panel
 from torchfb.experiments._spelling import check_choice
 from torchfb.experiments._study import Runs
+from torchfb.experiments._trace import CompositeProblem
 from torchfb.prox import L1
 
 _WIDTHS = {"gaussian": 1.6, "motion": 9.0}  # in pixels: each just wipes out the test card's narrowest bars
@@ -27,7 +28,8 @@ class Deblurring:
     K is a periodic blur, and x holds the image's coefficients in an orthogonal Haar basis W, in float64.
 
     Args:
-        image: A grey image with values in [0, 1], an 8-bit picture file, or the side of a test card.
+        image: Values in [0, 1] as (height, width) or (3, height, width), an 8-bit picture file, or the side
+            of a test card. Each colour is blurred and restored alike.
         blur: "gaussian", or "motion" along a straight line.
         width: The Gaussian's standard deviation (1.6) or the line's length (9), in pixels.
         angle: The line's, in degrees anticlockwise from the horizontal.
@@ -59,8 +61,8 @@ class Deblurring:
         check_choice("a blur", blur, _WIDTHS)
         width = check_range("width", _WIDTHS[blur] if width is None else width)
         radians = math.radians(check_range("angle", angle, -360, 360, "[]"))
-        self.truth, self.penalty = _grey_image(image), L1(lam)
-        rows, columns = self.truth.shape
+        self.truth, self.penalty = _read_image(image), L1(lam)
+        rows, columns = self.truth.shape[-2:]
         down = torch.fft.fftfreq(rows, dtype=torch.float64, device=self.truth.device)[:, None]
         across = torch.fft.rfftfreq(columns, dtype=torch.float64, device=self.truth.device)
         if blur == "gaussian":
@@ -68,13 +70,13 @@ class Deblurring:
         else:
             self._response = torch.sinc(width * (across * math.cos(radians) - down * math.sin(radians)))
         self._left, self._right = (_haar(size).to(self.truth) for size in (rows, columns))
-        draws = torch.from_numpy(np.random.default_rng(seed).normal(size=(rows, columns))).to(self.truth)
+        draws = torch.from_numpy(np.random.default_rng(seed).normal(size=self.truth.shape)).to(self.truth)
         self.observed = self.blur(self.truth) + check_range("noise", noise, ends="[)") * draws
         self.x0 = self._left @ self.observed @ self._right.T
 
     def blur(self, image: Tensor) -> Tensor:
         """K applied to ``image``."""
-        return torch.fft.irfft2(torch.fft.rfft2(image) * self._response, image.shape)
+        return torch.fft.irfft2(torch.fft.rfft2(image) * self._response, image.shape[-2:])
 
     def loss(self, x: Tensor) -> Tensor:
         """The smooth term at the coefficients ``x``."""
@@ -94,7 +96,7 @@ class Deblurring:
         """The structural similarity of that image to the truth."""
         from torchmetrics.functional.image import structural_similarity_index_measure
 
-        image, truth = (each[None, None].float() for each in (self.image(x), self.truth))
+        image, truth = (each.reshape(1, -1, *each.shape[-2:]).float() for each in (self.image(x), self.truth))
         return float(structural_similarity_index_measure(image, truth, data_range=1.0))  # type: ignore[arg-type]
 
 
@@ -125,9 +127,9 @@ class DeblurringStudy(CompositeStudy):
         it = self._deblurring(0)
         points = {f"{self.label}, observed": it.x0} | {label: its[0].solution for label, its in runs.items()}
         images = [
-            Panel(f"{label}\n{it.psnr(x):.1f} dB", image=it.image(x).numpy()) for label, x in points.items()
+            Panel(f"{label}\n{it.psnr(x):.1f} dB", image=_picture(it.image(x))) for label, x in points.items()
         ]
-        return super().panels(runs) | {"images": [Panel("original", image=it.truth.numpy()), *images]}
+        return super().panels(runs) | {"images": [Panel("original", image=_picture(it.truth)), *images]}
 
     def _deblurring(self, seed: int) -> Deblurring:
         return Deblurring(
@@ -141,7 +143,7 @@ class DeblurringStudy(CompositeStudy):
         )
 
 
-def _grey_image(image: Tensor | str | Path | int) -> Tensor:
+def _read_image(image: Tensor | str | Path | int) -> Tensor:
     if isinstance(image, int):
         return _test_card(check_count("The test card's side", image, least=_LEAST_SIZE))
     if isinstance(image, str | Path):
@@ -150,14 +152,22 @@ def _grey_image(image: Tensor | str | Path | int) -> Tensor:
         if not Path(image).is_file():
             raise FileNotFoundError(f"There is no file {image}; give its path from the current folder.")
         with Image.open(image) as picture:
-            image = torch.tensor(np.array(picture.convert("F"))) / 255
-    grey = as_real_tensor("image", image).detach().double()
-    if grey.ndim != 2 or min(grey.shape) < _LEAST_SIZE or not ((grey >= 0) & (grey <= 1)).all():
+            colours = torch.tensor(np.array(picture.convert("RGB"))).movedim(-1, 0)
+            is_grey = bool((colours == colours[0]).all())
+            image = (torch.tensor(np.array(picture.convert("F"))) if is_grey else colours) / 255
+    pixels = as_real_tensor("image", image).detach().double().contiguous()
+    has_shape = pixels.ndim >= 2 and pixels.shape[:-2] in ((), (3,)) and min(pixels.shape[-2:]) >= _LEAST_SIZE
+    if not (has_shape and ((pixels >= 0) & (pixels <= 1)).all()):
         raise ValueError(
-            f"image has shape {tuple(grey.shape)}; give (height, width) of at least {_LEAST_SIZE}, "
-            "with values in [0, 1]."
+            f"image has shape {tuple(pixels.shape)}; give (height, width) or (3, height, width), with "
+            f"sides of at least {_LEAST_SIZE} and values in [0, 1]."
         )
-    return grey
+    return pixels
+
+
+def _picture(image: Tensor) -> np.ndarray:
+    """With any colours last, as matplotlib takes them."""
+    return (image.movedim(0, -1) if image.ndim == 3 else image).numpy()
 
 
 def _test_card(size: int) -> Tensor:

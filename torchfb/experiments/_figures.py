@@ -13,7 +13,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#8c6d31")  # colour-blind safe
+_COLOURS = (  # colour-blind safe
+    *("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#8c6d31", "#332288"),
+    *("#882255", "#999933", "#777777", "#117733", "#aa4499", "#44aa99", "#ee8866", "#bbcc33"),
+)
 _MARKERS = "os^DvP<X>"
 _DASHES = ("-", (0, (5, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)))
 _MARKS = 4  # on each line: enough to follow it, few enough that whiskers stay apart
@@ -50,7 +53,7 @@ class Line:
 
 @dataclass(frozen=True)
 class Panel:
-    """One pair of axes, with its lines by label; or a grey ``image`` with values in [0, 1]."""
+    """One pair of axes, with its lines by label; or an ``image`` in [0, 1], with any colours last."""
 
     title: str
     x_label: str = ""

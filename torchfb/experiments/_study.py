@@ -111,9 +111,14 @@ class Study(ABC):
     def add_methods(self, given: Any) -> None:
         """Give these methods rows. Forward–backward methods are followed by the default solver."""
         self.methods = labelled(given, self.family, self.methods)
-        if self.family is Method:
+        if self.family is Method and self.adds_auto:
             others = {label: method for label, method in self.methods.items() if not isinstance(method, Auto)}
             self.methods = labelled("auto", Method, others)
+
+    @property
+    def adds_auto(self) -> bool:
+        """Whether the default solver gets a row without being asked for."""
+        return True
 
     @property
     @abstractmethod
@@ -145,18 +150,20 @@ class Study(ABC):
             pooled[column] = float(np.median(values) if column == "objective_error" else np.mean(values))
         return pooled
 
-    def objective_panel(self, runs: Runs) -> Panel:
-        """The median objective error against the median calls, iteration by iteration, and the blow-ups."""
+    def objective_panel(self, runs: Runs, cost: str = "calls", error: str = "objective error") -> Panel:
+        """The median error against the median calls or seconds, iteration by iteration, and the blow-ups."""
         lines = {}
         for method, its_runs in runs.items():
-            calls, errors = (stack(its_runs, curve) for curve in ("calls", "objective_error"))
+            calls, errors = (stack(its_runs, curve) for curve in (cost, "objective_error"))
             shown = np.flatnonzero(np.median(calls, 0))
             if len(shown) > _MOST_POINTS:
                 shown = shown[np.unique(np.geomspace(1, len(shown), _MOST_POINTS).round().astype(int)) - 1]
             calls, errors = calls[:, shown], errors[:, shown]
             blow_ups = [np.stack([calls[i], errors[i]], 1) for i, run in enumerate(its_runs) if run.blew_up]
             lines[method] = Line.of_runs(np.median(calls, 0), errors, np.median(errors, 0), blow_ups=blow_ups)
-        return Panel(self.label, "gradient calls", "objective error", lines, log_x=True, log_y=True)
+        return Panel(
+            self.label, "gradient calls" if cost == "calls" else cost, error, lines, log_x=True, log_y=True
+        )
 
 
 def stack(runs: Sequence[MethodRun], curve: str, length: int | None = None) -> np.ndarray:

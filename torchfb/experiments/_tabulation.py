@@ -37,8 +37,10 @@ _COLUMNS = {
     "distance": ("distance", ".1e"),
     "iterations": ("iterations", ".0f"),
     "calls": ("calls", ".0f"),
+    "proxes": ("proxes", ".0f"),
     "seconds": ("seconds", ".3f"),
     "objective_error": ("objective error", ".1e"),
+    "relative_residual": ("relative residual", ".1e"),
 }
 _LATEX = str.maketrans(
     {symbol: f"\\{symbol}" for symbol in "&%$#_{}"}

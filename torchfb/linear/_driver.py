@@ -244,6 +244,8 @@ class Solution:
         errors = self.errors
         objective, *gap = read(self.objective.sum(), *([] if errors is None else [errors.max()]))
         run = {"iterations": self.run.iterations, "evaluations": self.run.evaluations, "status": self.status}
+        if isinstance(self.run, Result):
+            run |= {"violation": self.run.violation, "multipliers": self.run.multipliers}
         return run | {
             "history": tuple(self.run.history),
             "objective": objective,

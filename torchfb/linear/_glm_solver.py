@@ -16,7 +16,7 @@ from torchfb.linear import _cost_model
 from torchfb.linear._certificate import DualityGap, check_conjugate, minimise_unpenalised
 from torchfb.linear._driver import Run, Settings, Solution
 from torchfb.linear._objective import Point, TotalLoss
-from torchfb.linear._penalty_term import PenaltyTerm
+from torchfb.linear._penalty_term import CompositeTerm, PenaltyTerm
 from torchfb.linear._solver import Solver
 from torchfb.linear._steps._descent import Descent
 from torchfb.linear._steps._engine import ScaledProblem, WorkingSet
@@ -27,6 +27,7 @@ from torchfb.prox._internal import (
     ShapedPenalty,
     bounds_of,
     least_factor,
+    split,
     split_ridge,
     terms_of,
     with_scaled_bounds,
@@ -73,7 +74,7 @@ class GLMSolver(Solver):
             self.deviations, self._bounds = deviations[:, None], ShapedPenalty(bounds_of(penalty), self._like)
             penalty = with_scaled_bounds(penalty, self._bounds.seen(self.deviations).expand_as(self._like))
         self.smooth, self.penalty, self.passes = smooth, penalty, 0
-        self._parts: dict[bool, tuple[ShapedPenalty, float]] = {}  # for a lam above 0, and for 0
+        self._parts: dict[bool, tuple[ShapedPenalty, tuple[Penalty, ...], float]] = {}  # by lam > 0
         self.before: Point | None = None
         self._by_ridge: dict[int, tuple[Point | None, Point]] = {}  # each ridge's last two solutions
         self._working: WorkingSet | None = None
@@ -174,27 +175,29 @@ class GLMSolver(Solver):
 
     def first_strength(self, or_guess: bool = False) -> float:
         """For a ridge, a strength that leaves the coefficients small."""
-        term, gradient = self.term(1.0, 0.0), self.null_gradient
-        if term.is_smooth or all(isinstance(part, Constraint) for part in terms_of(term.shaped.g)):
+        whole, gradient = self.term(1.0, 0.0), self.null_gradient
+        term = PenaltyTerm.of(whole.shaped, 1.0, whole.l2)  # without the terms that need multipliers
+        if all(isinstance(part, Constraint) for part in terms_of(split_ridge(self.penalty)[0])):
             if term.l2:
                 return float(self.curvatures.sum()) / term.l2
             return 1.0 if or_guess else math.inf
-        size = float(gradient.abs().max()) or 1.0
-        pieces = term.shaped.pieces
-        if (free := pieces.lam == 0 if pieces else term.shaped.unpenalised) is not None and free.any():
-            # Entries without a weight are in from the start, and change the others' gradient.
-            self._solve(replace(term, lam=1e12 * size, l2=0.0), _EXACT)
-            gradient = self.point.gradient * ~free
-        v = -gradient.view_as(self._like)
-        if term.shaped.violation_rows:
-            return least_factor(lambda lam: bool(term.shaped.g.violation(v / lam).max() <= 1), size)
+        size, least = float(gradient.abs().max()) or 1.0, math.inf
         step = 1e-6 / (float(self.curvatures.max()) or 1.0)  # a longer one would make a concave prox jump
-        least = least_factor(lambda lam: not term.shaped.g.prox(step * v, step * lam).any(), size)
+        if not all(isinstance(part, Constraint) for part in terms_of(term.shaped.g)):
+            pieces = term.shaped.pieces
+            if (free := pieces.lam == 0 if pieces else term.shaped.unpenalised) is not None and free.any():
+                # Entries without a weight are in from the start, and change the others' gradient.
+                self._solve(replace(term, lam=1e12 * size, l2=0.0), _EXACT)
+                gradient = self.point.gradient * ~free
+            v = -gradient.view_as(self._like)
+            if term.shaped.violation_rows:
+                return least_factor(lambda lam: bool(term.shaped.g.violation(v / lam).max() <= 1), size)
+            least = least_factor(lambda lam: not term.shaped.g.prox(step * v, step * lam).any(), size)
         if least < math.inf or not or_guess:
             return least
-        # At this strength the penalty rises along v at least as fast as the loss falls.
-        cost = float(term.shaped.g(step * v)) / step
-        return float(v.abs().sum()) ** 2 / cost if 0 < cost < math.inf else size
+        # At this strength the penalty rises against the gradient at least as fast as the loss falls.
+        cost = float(replace(whole, l2=0.0).value(-step * gradient)) / step
+        return float(gradient.abs().sum()) ** 2 / cost if 0 < cost < math.inf else size
 
     @property
     def null_gradient(self) -> Tensor:
@@ -222,8 +225,11 @@ class GLMSolver(Solver):
         """``lam·penalty + l2·‖w‖²``, with any ridge within the penalty moved to ``l2``."""
         if (lam > 0) not in self._parts:
             g, ridge = split_ridge(self.penalty, only_constraints=not lam)
-            self._parts[lam > 0] = ShapedPenalty(g, self._like), ridge
-        shaped, ridge = self._parts[lam > 0]
+            direct, others = split(g)
+            self._parts[lam > 0] = ShapedPenalty(direct, self._like), others, ridge
+        shaped, others, ridge = self._parts[lam > 0]
+        if others:
+            return CompositeTerm(shaped, lam or 1.0, l2 + lam * ridge, others)
         return PenaltyTerm.of(shaped, lam or 1.0, l2 + lam * ridge)
 
     def can_certify(self, penalty: PenaltyTerm) -> bool:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchfb.linear._driver import on_host
 from torchfb.methods._internal import inner
 from torchfb.prox import Penalty, Zero
-from torchfb.prox._internal import Pieces, ShapedPenalty, Sum
+from torchfb.prox._internal import Pieces, ShapedPenalty, Sum, finite_value
 
 _VAST = 1e100  # stands for an infinite violation, but keeps the order of the gradient's entries
 _AT_BOUND = 1e-6  # of a bound: a float32 step cannot land on it more exactly
@@ -150,6 +150,25 @@ class PenaltyTerm:
         if last is None or last[0] is not argument:
             last = self._last[method.__name__] = argument, method(argument)
         return last[1]
+
+
+@dataclass(frozen=True, eq=False)
+class CompositeTerm(PenaltyTerm):
+    """A penalty with terms that need multipliers, and so with no gap. ``shaped`` holds the rest."""
+
+    others: tuple[Penalty, ...] = ()
+
+    @property
+    def has_gap(self) -> bool:
+        return False
+
+    @property
+    def unpenalised(self) -> None:
+        return None
+
+    def _value(self, w: Tensor) -> Tensor:
+        costs = (finite_value(other, self.shaped.seen(w)) for other in self.others)
+        return super()._value(w) + self.lam * sum(costs)
 
 
 class PiecewiseTerm(PenaltyTerm):

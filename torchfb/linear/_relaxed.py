@@ -14,7 +14,7 @@ from torchfb.linear._path import Fits
 from torchfb.linear._rows import Rows
 from torchfb.linear._solver import strengths
 from torchfb.prox import Zero
-from torchfb.prox._internal import ShapedPenalty, split_ridge
+from torchfb.prox._internal import ShapedPenalty, WithoutProx, split_ridge
 
 
 def relaxed(
@@ -30,6 +30,10 @@ def relaxed(
 def _refit(data: GLMData, rows: Rows, fits: Fits, settings: Settings) -> Fits:
     """For each of ``fits``, the fit of the columns that it uses, under the penalty's constraints alone."""
     constraints = split_ridge(data.model.penalty or Zero(), only_constraints=True)[0]
+    if isinstance(constraints, WithoutProx):
+        raise ValueError(
+            f"A relaxed fit cannot keep {constraints!r} on some of the columns; leave relax out."
+        )
     shaped, parts, last = ShapedPenalty(constraints, data.shaped(fits.w[0]).double()), [], None
     for w, intercept in zip(fits.w.double(), fits.intercept.double(), strict=True):
         columns = w.any(1).nonzero()[:, 0]

@@ -86,6 +86,11 @@ def form_of(method: Method, state: State | None) -> Method:
     return method.changing if state and state.memory.get("changing_steps") else method.fixed
 
 
+def fixed_form(method: Method, has_costly_prox: bool) -> Method:
+    """The form for a fixed objective. ``quasi_newton`` saves calls of f, but makes many of the prox."""
+    return Accelerated() if has_costly_prox and method == Auto() else form_of(method, None)
+
+
 def suits(method: Method, state: State) -> bool:
     """Whether ``method`` can go on from ``state``: :class:`Stochastic` cannot from ``Auto``'s fixed form."""
     return not (isinstance(method, Stochastic) and state.memory.get("changing_steps") == 0)

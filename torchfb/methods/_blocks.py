@@ -59,6 +59,11 @@ class Blocks:
         self.is_zero = all(isinstance(penalty, Zero) for penalty, _ in groups)
         self.convex = all(penalty.convex for penalty, _ in groups)
 
+    def is_costly(self, x: Tensor) -> bool:
+        """Whether the prox is too slow to call many times in an iteration."""
+        parts = self._joined.unpack(x)
+        return any(penalty._is_costly(part) for penalty, span in self._runs for part in parts[span])
+
     def pooled(self, values: Tensor) -> Tensor:
         """``values``, shaped like x, averaged over the entries whose prox must take one step."""
         return self._map(values, lambda penalty, parts: list(map(_pooled(penalty, parts).expand_as, parts)))

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchfb._support.checks import warn
 from torchfb._support.monitor import Monitor
-from torchfb.methods._auto import form_of
+from torchfb.methods._auto import fixed_form
 from torchfb.methods._method import Method, State, next_state
 from torchfb.methods._problem import Problem
-from torchfb.methods._published import Linesearch
+from torchfb.methods._published import Linesearch, is_bilevel
 from torchfb.methods._search import stall_advice
 from torchfb.result import Callback, ConvergenceWarning, Result, SearchError, Status
 
@@ -33,14 +33,16 @@ def iterate(
     tol: float,
     max_iter: int,
     callback: Callback | None,
+    first: float | None = None,
 ) -> Result:
     """Run ``method`` from ``x0`` until the error is within ``tol``, and warn if it does not get there.
 
-    ``judge`` gives an iterate's objective and error, and ``export`` its form for the callback. The
-    result's ``x`` is the last iterate at which the objective was finite.
+    ``judge`` gives an iterate's objective and error, and ``export`` its form for the callback.
+    ``first`` is the objective at ``x0``, if that is not f + g. The result's ``x`` is the last iterate at
+    which the objective was finite.
     """
-    state, form = State(x0, x0), form_of(method, None)  # the objective is fixed
-    first = best = objective = problem.value(x0) + float(problem.penalty(x0))
+    state, form = State(x0, x0), fixed_form(method, problem.blocks.is_costly(x0))
+    first = best = objective = problem.value(x0) + float(problem.penalty(x0)) if first is None else first
     best_x, error = x0, math.inf
     stall = _StallDetector(problem.eps(x0))
     status, cause = Status.ITERATION_LIMIT, f"Raise max_iter (now {max_iter}) or tol"
@@ -70,9 +72,10 @@ def iterate(
                 status, cause = Status.STALLED, f"{_STALLED}. {stall_advice()}"
                 break
 
-    has_risen = status is not Status.CONVERGED and _has_risen(
-        [first, *(r.objective for r in monitor.history)], problem.eps(x0)
-    )
+    objectives = [first, *(record.objective for record in monitor.history)]
+    has_risen = status is not Status.CONVERGED and _has_risen(objectives, problem.eps(x0))
+    if has_risen and is_bilevel(method):  # the outer objective raises the inner one at first, by design
+        has_risen = _has_risen(objectives[len(objectives) // 2 :], problem.eps(x0))
     if has_risen and state.x.dist(best_x) > problem.eps(x0) ** 0.5 * best_x.norm():  # not by round-off
         message = f"{method.name} ended at an objective {objective - best:.2g} above its best, {best:.3g}."
         warn(f"{message} {_damping(method)}.", ConvergenceWarning)
@@ -106,7 +109,7 @@ def _has_risen(objectives: list[float], eps: float) -> bool:
 def _damping(method: Method) -> str:
     if isinstance(method, Linesearch):
         return "Inertia with a coarse linesearch can blow up: try shrink=0.5, or less inertia"
-    return "Check that the problem is bounded below, and try a smaller step if the method takes one"
+    return "Check that the problem is bounded below, bring the variables to one scale, or try a smaller step"
 
 
 class _StallDetector:

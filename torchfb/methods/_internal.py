@@ -1,22 +1,29 @@
 """What torchfb's other packages may use of this one, beside its public names."""
 
-from torchfb.methods._auto import form_of, suits
+from torchfb.methods._auto import fixed_form, form_of, suits
 from torchfb.methods._blocks import Blocks, as_penalty
 from torchfb.methods._driver import iterate
 from torchfb.methods._method import next_state
+from torchfb.methods._minimize import groups_of
+from torchfb.methods._multipliers import iterate_with_multipliers
 from torchfb.methods._probes import Probes
 from torchfb.methods._problem import inner, read
 from torchfb.methods._search import stall_advice
 from torchfb.methods._stationarity import Stationarity
+from torchfb.methods._terms import Term
 
 __all__ = [
     "Blocks",
     "Probes",
     "Stationarity",
+    "Term",
     "as_penalty",
+    "fixed_form",
     "form_of",
+    "groups_of",
     "inner",
     "iterate",
+    "iterate_with_multipliers",
     "next_state",
     "read",
     "stall_advice",

@@ -65,7 +65,7 @@ def minimize(
     check_stopping(tol, max_iter)
     constant = None if lipschitz is None else partial(float, check_range("lipschitz", lipschitz))
     function = Function(f, x0)
-    groups = [(*split(each), count, key) for each, count, key in _groups(penalty, x0)]
+    groups = [(*split(each), count, key) for each, count, key in groups_of(penalty, x0)]
     blocks = Blocks(function.packing, [(direct, count) for direct, _, count, _ in groups])
 
     def export(x: Tensor) -> Any:
@@ -89,7 +89,7 @@ def minimize(
     return replace(result, x=function.structure(result.x))
 
 
-def _groups(penalty: Penalties, x0: Any) -> list[tuple[Penalty, int, Any]]:
+def groups_of(penalty: Penalties, x0: Any) -> list[tuple[Penalty, int, Any]]:
     """Each penalty, with the number of tensors that it applies to and their key in ``x0``."""
     if isinstance(penalty, Mapping):
         if not isinstance(x0, Mapping) or not penalty.keys() <= x0.keys():

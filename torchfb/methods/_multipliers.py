@@ -17,7 +17,7 @@ from torch import Tensor
 from torchfb._support.checks import warn
 from torchfb._support.function import with_autograd
 from torchfb._support.monitor import Monitor
-from torchfb.methods._auto import form_of
+from torchfb.methods._auto import fixed_form
 from torchfb.methods._method import Method, State, next_state
 from torchfb.methods._probes import Probes, norm
 from torchfb.methods._problem import Problem, Trial
@@ -25,10 +25,9 @@ from torchfb.methods._published import FixedStep
 from torchfb.methods._terms import Residual, Term, random_move
 from torchfb.result import Callback, ConvergenceWarning, Result, SearchError, Status
 
-import os
-K=lambda n,d: float(os.environ.get(n,d))
 _LOOK_EVERY = 5  # iterations of a round between two looks at its progress
 _FIRST_LOOKS, _MOST_LOOKS = 6, 100  # in a round: the limit grows whenever a round reaches it
+_ROUND_OFF = 64  # times eps: the least tolerance, since ρ magnifies the round-off of c
 _PATIENCE = 30  # rounds in which the error must halve
 _STUCK = 0.99  # a residual that keeps this share of its length has not answered to ρ
 _HOPELESS = 8  # rounds stuck, in each of which ρ grows tenfold, after which infeasibility is tested
@@ -36,9 +35,9 @@ _LEAST_VIOLATION = 1e-4  # the relative fall of a least violation that the probe
 
 _ADVICE = {
     Status.ITERATION_LIMIT: "Raise max_iter or tol",
-    Status.STALLED: "Round-off, or an ill-conditioned operator such as high-order differences, stops progress. "
-    "Raise tol, bring the variables to one scale, or work in float64",
-    Status.DIVERGED: "The objective is no longer finite. Check that the problem is bounded below",
+    Status.STALLED: "Round-off, or an ill-conditioned operator such as high-order differences, stops "
+    "progress. Raise tol, bring the variables to one scale, or work in float64",
+    Status.DIVERGED: "The iterates are no longer finite. Check that the problem is bounded below",
     Status.INFEASIBLE: "The constraints contradict each other, and x is where they are broken least. Loosen "
     "those with large multipliers or, if one is not convex, try another start",
 }
@@ -57,16 +56,18 @@ def iterate_with_multipliers(
     """As :func:`iterate`, with ``terms`` added to the problem. An iteration is one round."""
     if isinstance(method, FixedStep):
         raise ValueError(
-            f"{method.name} has a fixed step, but a penalty with no prox changes the curvature as the run goes "
-            "on. Use a method that searches for its step, such as 'auto' or 'accelerated'."
+            f"{method.name} has a fixed step, but a penalty with no prox changes the curvature as the run "
+            "goes on. Use a method that searches for its step, such as 'auto' or 'accelerated'."
         )
-    run = AugmentedLagrangian(problem, terms, form_of(method, None), x0, tol)
+    run = AugmentedLagrangian(problem, terms, fixed_form(method, problem.blocks.is_costly(x0)), x0, tol)
     status, goal, deadline = Status.ITERATION_LIMIT, math.inf, _PATIENCE
     with Monitor("multipliers", max_iter, callback) as monitor:
         for iteration in range(1, max_iter + 1):
             verdict = run.advance()
             shown = partial(export, run.state.x)
-            stop = monitor.record(iteration, run.objective, run.error, problem.evaluations, shown, run.state.step)
+            stop = monitor.record(
+                iteration, run.objective, run.error, problem.evaluations, shown, run.state.step
+            )
             if run.error < goal:
                 goal, deadline = run.error / 2, iteration + _PATIENCE
             if verdict or stop or (tol and iteration >= deadline):
@@ -98,8 +99,15 @@ class AugmentedLagrangian:
         error: The greater of the relative violation and the objective's estimated relative error.
     """
 
-    def __init__(self, problem: Problem, terms: Sequence[Term], method: Method, x0: Tensor, tol: float) -> None:
-        self._problem, self._terms, self._method, self._tol = problem, terms, method, tol
+    def __init__(
+        self, problem: Problem, terms: Sequence[Term], method: Method, x0: Tensor, tol: float
+    ) -> None:
+        self._problem, self._terms, self._method, self._tol = (
+            problem,
+            terms,
+            method,
+            tol and max(tol, _ROUND_OFF * problem.eps(x0)),
+        )
         self.state, self._eps, self.error = State(x0, x0), problem.eps(x0), math.inf
         self._looks, self._allowed, self._stuck = _FIRST_LOOKS, math.inf, 0
         for term in terms:
@@ -115,27 +123,32 @@ class AugmentedLagrangian:
             self.state = before
             self._measure()
             return Status.DIVERGED
-        x, tol, errors = self.state.x, self._tol, list(map(self._error_of, self.residuals))
+        tol, errors = self._tol, list(map(self._error_of, self.residuals))
         self.error = max(errors)
         if tol and self.error <= tol:
             self.error = max(self.error, self._gap(inner, self.objective, tol))
-        if K("V",0): print(self._problem.evaluations,finished,f"{self.objective:.9g} err {max(errors):.1e} {self.error:.1e} fall {fall:.1e} asc {ascent:.1e}",[f"{t.rho:.2g} {r.relative:.1e} {r.length:.2g}" for t,r in zip(self._terms,self.residuals)])
-        is_stuck = math.hypot(*(it.length for it in self.residuals)) > _STUCK * math.hypot(*self._lengths)
-        is_violated = any(it.excess > max(tol, math.sqrt(self._eps)) for it in self.residuals)
-        self._stuck = self._stuck + 1 if is_stuck and is_violated else 0
-        is_infeasible = self._stuck >= _HOPELESS and (
-            self._gap(inner, inner.value(x), _LEAST_VIOLATION) <= _LEAST_VIOLATION
-        )
-        for term, residual, last, error in zip(self._terms, self.residuals, self._lengths, errors, strict=True):
-            term.y = term.augmented(term.image(x))[1]
+        is_infeasible = self._is_infeasible(inner)
+        for term, residual, last, error in zip(
+            self._terms, self.residuals, self._lengths, errors, strict=True
+        ):
+            term.y = term.augmented(term.image(self.state.x))[1]
             if error > tol and residual.length > last / 2 and (finished or fall < ascent / 100):
-                term.rho *= 10 if self._stuck else 2
+                term.rho *= 10 if self._stuck else 2  # the multiplier is what lags
             elif not finished and fall > 10 * ascent:
-                term.rho /= 2
+                term.rho /= 2  # x is what lags
         self._lengths = [residual.length for residual in self.residuals]
         if is_infeasible:
             return Status.INFEASIBLE
         return Status.CONVERGED if tol and self.error <= tol else None
+
+    def _is_infeasible(self, inner: Problem) -> bool:
+        """Whether a violation outlasts a vast rise of ρ, at a point that minimises the Lagrangian."""
+        is_stuck = math.hypot(*(it.length for it in self.residuals)) > _STUCK * math.hypot(*self._lengths)
+        is_violated = any(it.excess > max(self._tol, 1e-9) for it in self.residuals)
+        self._stuck = self._stuck + 1 if is_stuck and is_violated else 0
+        if self._stuck < _HOPELESS:
+            return False
+        return self._gap(inner, inner.value(self.state.x), _LEAST_VIOLATION) <= _LEAST_VIOLATION
 
     def _descend(self, inner: Problem) -> tuple[float, float, bool]:
         """Iterate until the Lagrangian falls by less than the multipliers' step would raise it.
@@ -172,16 +185,20 @@ class AugmentedLagrangian:
         return sum(values, value), gradient + torch.autograd.grad(images, leaf, multipliers)[0]
 
     def _measure(self) -> bool:
-        """Set the residuals and the objective, and return whether they are finite."""
+        """Set the residuals and the objective, and return whether they and ‖x‖² are finite."""
         x = self.state.x
         self.residuals = [term.residual(x, self._eps) for term in self._terms]
-        parts = [self._problem.value(x), float(self._problem.penalty(x)), *(it.value for it in self.residuals)]
+        parts = [
+            self._problem.value(x),
+            float(self._problem.penalty(x)),
+            *(it.value for it in self.residuals),
+        ]
         self.objective, self._size = sum(parts), sum(map(abs, parts))
-        return math.isfinite(self._size + sum(map(sum, self.residuals)))
+        return math.isfinite(self._size + sum(map(sum, self.residuals)) + float(x.square().sum()))
 
     def _error_of(self, residual: Residual) -> float:
         """A term's share of the error. A residual that is all round-off has none, whatever the objective."""
-        if residual.relative <= max(self._tol**2, K("RO",8) * self._eps):
+        if residual.relative <= max(self._tol**2, 4 * self._eps):
             return 0.0
         gap = residual.gap / self._size if self._size else math.inf if residual.gap else 0.0
         return max(gap, residual.excess)
@@ -189,7 +206,8 @@ class AugmentedLagrangian:
     def _gap(self, inner: Problem, objective: float, tol: float) -> float:
         """The fall of the Lagrangian that probes find, over ``objective``."""
         x = self.state.x
-        probes = Probes(inner, x, norm(x) or 1.0, self.state.step or 1.0)
+        scale = self._eps ** (1 / 6) * (norm(x) or 1.0)  # short probes, since the curvature jumps nearby
+        probes = Probes(inner, x, scale, self.state.step or 1.0)
         probes.descend()
         return probes.relative_gap(x.abs(), objective, tol)
 

@@ -28,6 +28,7 @@ _DEFAULTS = {
         published.IDFB(),
         published.Tseng(),
         published.BigSAM(),
+        published.AdaPGM(),
     )
 }
 NAMES = tuple(_DEFAULTS)

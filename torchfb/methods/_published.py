@@ -6,6 +6,7 @@ In the formulas L = FB(y) and S = FB(L) are the two forward–backward steps fro
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,8 +16,9 @@ from torch import Tensor
 
 from torchfb._support.checks import check_range
 from torchfb._support.function import Function
+from torchfb.methods._accelerated import first_step, limit_step
 from torchfb.methods._method import Method, State
-from torchfb.methods._problem import Problem, Trial
+from torchfb.methods._problem import Problem, Trial, inner, read
 from torchfb.methods._schedules import (
     AdaptiveInertia,
     Cutoff,
@@ -105,10 +107,50 @@ class BigSAM(FixedStep):
     def update(self, problem: Problem, state: State) -> State:
         x, step = state.x, self._step(problem, state)
         gradient = x if self.outer is None else Function(self.outer, x)(x)[1]
-        inner, outer = problem.forward_backward(x, step), x - self.outer_step * gradient
+        lower, upper = problem.forward_backward(x, step), x - self.outer_step * gradient
         return state.advance(
-            problem.project(blend(inner, outer, term(self.averaging, state.iteration))), step
+            problem.project(blend(lower, upper, term(self.averaging, state.iteration))), step
         )
+
+
+@dataclass(frozen=True)
+class AdaPGM(Method):
+    """Latafat, Themelis, Stella and Patrinos: x⁺ = FB(x), with a step from the last move and no search.
+
+    With u and p the last changes of x and of ∇f, a the last step and a₋ the one before it, the next is
+    a·min(√(1 + a/a₋), 1/(2√D)), where D = max(0, (a²‖p‖² − a⟨p, u⟩)/‖u‖²).
+
+    Attributes:
+        step: The first step. By default it is 1 over the curvature of f along its gradient at the start.
+    """
+
+    step: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.step is not None:
+            check_range("step", self.step)
+
+    @property
+    def name(self) -> str:
+        return "adapgm"
+
+    def update(self, problem: Problem, state: State) -> State:
+        x, gradient = state.x, problem.gradient(state.x)
+        if "gradient" not in state.memory or state.step is None:
+            last = step = self.step or _inverse_curvature(problem, x)
+        else:
+            last, u, p = state.step, x - state.previous, gradient - state.memory["gradient"]
+            uu, pu, pp = read(inner(u, u), inner(p, u), inner(p, p))
+            excess = last * (last * pp - pu) / uu if uu else 0.0
+            growth = math.sqrt(1 + last / state.memory["step_before"])
+            step = limit_step(last * min(growth, 0.5 / math.sqrt(excess) if excess > 0 else math.inf), x)
+        return state.advance(problem.forward_backward(x, step), step, gradient=gradient, step_before=last)
+
+
+def _inverse_curvature(problem: Problem, x: Tensor) -> float:
+    longest = first_step(problem, x)
+    near = Trial(problem, x, problem.eps(x) ** (1 / 3) * longest)
+    return min(longest, near.distance / near.gradient_change) if near.gradient_change else longest
 
 
 @dataclass(frozen=True)
@@ -282,6 +324,13 @@ class Viscosity(Averaged):
             if problem.is_finite(z):
                 return z
         return state.x
+
+
+def is_bilevel(method: Method) -> bool:
+    """Whether the method is set up to pull towards the minimiser that an outer objective prefers."""
+    if isinstance(method, Viscosity):
+        return callable(method.contraction) or method.viscosity != Viscosity().viscosity
+    return isinstance(method, BigSAM)
 
 
 def _contracted(contraction: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:

@@ -84,7 +84,7 @@ class _Model:
         return Trial(problem, x, step, point, also=self._extras)
 
     def _extras(self, trial: Trial, p: Tensor) -> list[Tensor]:
-        """g before and after; and the lengths of the move, of p, and of p where x moved and so shows curvature."""
+        """g before and after; and the lengths of the move, of p, and of p's entries where x moved."""
         self.pair = move, change = self._scaling.over(trial.move), self._scaling.times(p)
         lengths = map(vector_norm, (move, change, move.sign().mul_(change)))
         return [self._problem.penalty(trial.start), self._problem.penalty(trial.x), *lengths]

@@ -7,8 +7,8 @@ import math
 from torch import Tensor
 
 from torchfb.methods._lbfgs import Pairs
-from torchfb.methods._problem import Problem, Trial
 from torchfb.methods._probes import norm, random_signs
+from torchfb.methods._problem import Problem, Trial
 
 _EVERY = 4  # pairs between two updates of the scales
 _UNEVEN = 100  # a ratio of scales below which L-BFGS is as fast without them
@@ -67,7 +67,8 @@ class Scaling:
     def _is_uneven(self, logs: Tensor, count: int, x: Tensor, step: float) -> bool:
         """Whether some variables curve far less than ``step`` allows for.
 
-        Those that have hardly moved also look flat in the pairs, so a call of f checks them; ever more rarely.
+        Those that have hardly moved also look flat in the pairs, so a call of f checks them. Checks that
+        fail grow ever rarer.
         """
         flat = (logs < logs.max() - math.log2(_UNEVEN)) & (x != 0)  # a variable held at zero slows nothing
         if count.bit_count() > 2 or not flat.any():

@@ -100,7 +100,9 @@ class Term:
         residual = c - z
         gradient = self.y.add(residual, alpha=self.rho)
         value = inner(self.y + gradient, residual) / 2
-        return value if self.is_constraint else value.add_(self._blocks.value(z), alpha=self._strength), gradient
+        return value if self.is_constraint else value.add_(
+            self._blocks.value(z), alpha=self._strength
+        ), gradient
 
     def ascent(self, x: Tensor) -> Tensor:
         """ρ‖c − z‖², by which an update of y at ``x`` would raise the Lagrangian."""
@@ -114,7 +116,10 @@ class Term:
         size = torch.stack([part.abs().max() for part in (change, c, self.y / self.rho)]).max()
         size.clamp_(min=torch.finfo(size.dtype).tiny)
         value, residual, outside = self.value(c), c - self._prox(c), (c - self._blocks.project(c)).abs()
-        gap, own = (value - self.augmented(c)[0]).abs(), outside * (1 if self._scales is None else self._scales)
+        gap, own = (
+            (value - self.augmented(c)[0]).abs(),
+            outside * (1 if self._scales is None else self._scales),
+        )
         relative, excess = residual.abs().max() / size, outside.max() / size
         return Residual(*read(value, gap, vector_norm(residual), relative, excess, own.max()))
 
@@ -127,7 +132,9 @@ class Term:
 
     def _equilibrate(self, x: Tensor, c: Tensor) -> None:
         changes = (self.image(x + random_move(x, seed)) - c for seed in range(_MOVES))
-        logs = self._blocks.pooled(sum((change.square() for change in changes), torch.zeros_like(c))).log2() / 2
+        logs = (
+            self._blocks.pooled(sum((change.square() for change in changes), torch.zeros_like(c))).log2() / 2
+        )
         logs = logs.nan_to_num(math.nan, math.nan, math.nan)
         logs = ((logs - logs.nanmedian()).nan_to_num(0).clamp(-_WIDEST, _WIDEST) / 2).trunc() * 2
         if logs.any():

@@ -13,14 +13,17 @@ from torchfb._compat import FORMAT_VERSION
 from torchfb.methods._internal import as_penalty
 from torchfb.optim._shards import whole
 from torchfb.prox import Penalty
+from torchfb.prox._internal import WithoutProx
 
 
 def check_penalty(group: dict[str, Any]) -> Penalty:
-    """The group's penalty, or the zero penalty. Refuses anything else, and a penalty under another key."""
+    """The group's penalty, or the zero penalty. Refuses one that has no prox, or has another key."""
     for key, value in group.items():
         if key != "penalty" and isinstance(value, Penalty):
             raise ValueError(f"A group has a penalty under the key {key!r}; the key must be 'penalty'.")
-    return as_penalty(group.get("penalty"))
+    if isinstance(penalty := as_penalty(group.get("penalty")), WithoutProx):
+        penalty.refuse()
+    return penalty
 
 
 def trainable(group: dict[str, Any]) -> list[Tensor]:

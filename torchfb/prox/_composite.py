@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial, reduce
 from typing import Any, NoReturn
 
-import torch
 from torch import Tensor
 
 from torchfb._support.checks import check_finite
 from torchfb.prox._parameters import like, own_tensor
-from torchfb.prox._penalty import Penalty, brief
+from torchfb.prox._penalty import Constraint, Penalty, brief
 
 
 class WithoutProx(Penalty):
     """A penalty that only the method of multipliers can minimise."""
 
-    def prox(self, x: Tensor, step: float) -> NoReturn:
+    def prox(self, x: Tensor, step: float | Tensor) -> NoReturn:
         """There is none."""
         self.refuse()
 
@@ -40,11 +39,11 @@ class Composed(WithoutProx):
 
     def __init__(self, penalty: Penalty, function: Any) -> None:
         self.penalty, self.convex = penalty, penalty.convex
-        self.function = function if callable(function) else _as_matrix(function)
+        self.function: Any = function if callable(function) else _as_matrix(function)
 
     def of(self, function: Any) -> Penalty:
         """This penalty on a function of x."""
-        return Composed(self.penalty, partial(_chained, self, Composed(self.penalty, function)))
+        return compose(self.penalty, partial(_chained, self, Composed(self.penalty, function)))
 
     def image(self, x: Any) -> Any:
         """The function's value at x."""
@@ -82,6 +81,15 @@ class Composed(WithoutProx):
         return f"{f'({text})' if ' + ' in text else text}.of({brief(self.function)})"
 
 
+class ComposedConstraint(Composed, Constraint):
+    """A constraint on a function of x."""
+
+
+def compose(penalty: Penalty, function: Any) -> Composed:
+    """``penalty.of(function)``."""
+    return (ComposedConstraint if isinstance(penalty, Constraint) else Composed)(penalty, function)
+
+
 class Composite(WithoutProx):
     """A sum with no joint prox.
 
@@ -108,6 +116,12 @@ class Composite(WithoutProx):
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
+
+
+def finite_value(term: Penalty, x: Tensor) -> Tensor:
+    """The value of a term that has a multiplier, forgiving the little by which it leaves its domain."""
+    h, tensors = (term.penalty, term.outputs(x)) if isinstance(term, Composed) else (term, [x])
+    return x.new_zeros(()) if isinstance(h, Constraint) else h.group_value(h.group_project(tensors))
 
 
 def _chained(outer: Composed, inner: Composed, x: Any) -> Any:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -215,7 +214,8 @@ class Pinball(Penalty):
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
         """Move each element towards zero by ``step`` times the slope on its side, stopping there."""
         below, above = self._slopes(x)
-        return x - x.clamp(-_threshold(x, -below, step), _threshold(x, above, step))
+        step = step if isinstance(step, Tensor) else min(step, torch.finfo(x.dtype).max)
+        return x - x.clamp(step * below, step * above)
 
     def prox_jacobian(self, x: Tensor, step: float) -> Jacobian:
         """1 for the elements that survive, and 0 for the others."""
@@ -231,7 +231,7 @@ class Pinball(Penalty):
         below, above = self._slopes(v)
         return ratio(v.abs(), above.where(v > 0, below.abs()))
 
-    def _slopes(self, x: Tensor) -> tuple[Any, Any]:
+    def _slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
         level, lam = fitted("level", self.level, x), fitted("lam", self.lam, x)
         above = lam * level
         return above - lam, above

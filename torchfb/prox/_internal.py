@@ -1,6 +1,6 @@
 """What torchfb's other packages may use of this one, beside its public names."""
 
-from torchfb.prox._composite import Composed, WithoutProx
+from torchfb.prox._composite import Composed, WithoutProx, finite_value
 from torchfb.prox._numerics import least_factor, round_off, wide
 from torchfb.prox._parts import (
     Rescaled,
@@ -24,6 +24,7 @@ __all__ = [
     "Sum",
     "WithoutProx",
     "bounds_of",
+    "finite_value",
     "group_means",
     "least_factor",
     "round_off",

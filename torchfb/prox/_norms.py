@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchfb._support.checks import check_finite, check_range, label_codes
-from torchfb.prox._numerics import length, ratio, wide
+from torchfb.prox._numerics import averaging, length, ratio, wide
 from torchfb.prox._parameters import check_dim, check_integer, check_weights, like
 from torchfb.prox._penalty import Jacobian, Penalty
 from torchfb.prox._pieces import Pieces
@@ -224,6 +224,12 @@ class SortedL1(Penalty):
         # Any threshold above the total gives zero; a far larger one would drown the sizes in round-off.
         shrunk = taut_slopes(sizes - thresholds.minimum(2 * sizes.sum()), 0, math.inf).clamp_min(0)
         return x.sign() * shrunk.scatter(0, order, shrunk).view(x.shape).to(x.dtype)
+
+    def prox_jacobian(self, x: Tensor, step: float) -> Jacobian:
+        """The mean, with signs, over the elements to which the prox gives one magnitude."""
+        shrunk = self.prox(x, step)
+        signs, average = shrunk.sign(), averaging(shrunk.abs().unique(return_inverse=True)[1])
+        return lambda v: signs * average(signs * v)
 
     def dual_norm(self, v: Tensor) -> Tensor:
         """The greatest ratio of the sum of the k largest magnitudes to that of the first k weights."""

@@ -45,6 +45,21 @@ def ratio(size: Tensor, limit: float | Tensor) -> Tensor:
     return (size / limit).masked_fill(size == 0, 0)
 
 
+def averaging(labels: Tensor) -> Callable[[Tensor], Tensor]:
+    """The map that replaces each entry by the mean of those with its label, also in a stack of tensors.
+
+    Labels are numbered from 0, and are fewer than the entries.
+    """
+    index = labels.flatten()
+    counts = torch.zeros_like(index).index_add_(0, index, torch.ones_like(index))[index]
+
+    def average(v: Tensor) -> Tensor:
+        flat = v.reshape(-1, len(index))
+        return (torch.zeros_like(flat).index_add_(1, index, flat)[:, index] / counts).view(v.shape)
+
+    return average
+
+
 def least_factor(is_enough: Callable[[float], bool], guess: float) -> float:
     """The least factor that is enough, by bisection; infinity if 10¹² times ``guess`` is not."""
     low, high = guess / _WIDEST, guess * _WIDEST

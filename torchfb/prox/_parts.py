@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchfb.prox._composite import Composed
 from torchfb.prox._constraints import Box
 from torchfb.prox._elementwise import SquaredL2, Zero
 from torchfb.prox._penalty import Constraint, Jacobian, Penalty
@@ -28,6 +29,9 @@ def split_ridge(penalty: Penalty, only_constraints: bool = False) -> tuple[Penal
             l2 += term.lam
         elif isinstance(term, Constraint) or not (only_constraints or is_void):
             kept.append(term)
+        elif isinstance(term, Composed):
+            if type(domain := split_ridge(term.penalty, only_constraints)[0]) is not Zero:
+                kept.append(domain.of(term.function))
         elif weight is None and type(term).project is not Penalty.project:
             kept.append(_Domain(term))
     return reduce(operator.add, kept) if kept else Zero(), l2

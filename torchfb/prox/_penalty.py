@@ -107,7 +107,7 @@ class Penalty(ABC):
         return self.dual_norm(v)
 
     def of(self, function: Any) -> Penalty:
-        """This penalty or constraint on ``function(x)``, for :func:`torchfb.minimize` and :func:`torchfb.glm`.
+        """This penalty on ``function(x)``, for :func:`torchfb.minimize` and :func:`torchfb.glm`.
 
         The result has a value but no prox, so the optimizers refuse it.
 
@@ -115,15 +115,15 @@ class Penalty(ABC):
             function: A differentiable function from x to a tensor, or to a tuple of them. Or a dense
                 matrix, which stands for ``matrix @ x``.
         """
-        from torchfb.prox._composite import Composed
+        from torchfb.prox._composite import compose
 
-        return Composed(self, function)
+        return compose(self, function)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.value(x)
 
     def __add__(self, other: Penalty) -> Penalty:
-        """The sum of two penalties. If its prox is not known, it serves where the result of :meth:`of` does."""
+        """The sum of two penalties. If it has no exact prox, it serves where :meth:`of`'s result does."""
         from torchfb.prox._sum import add  # the rules name every subclass
 
         return add(self, other) if isinstance(other, Penalty) else NotImplemented
@@ -152,6 +152,10 @@ class Penalty(ABC):
         """:meth:`group_prox` into the same memory, for tensors that the driver owns."""
         for x, result in zip(tensors, self.group_prox(tensors, step), strict=True):
             x.copy_(result)
+
+    def _is_costly(self, x: Tensor) -> bool:
+        """Whether a prox on tensors like ``x`` is too slow to call many times in an iteration."""
+        return False
 
     def _is_norm(self) -> bool:
         """Whether the conjugate, if it is known, is 0 on its domain."""

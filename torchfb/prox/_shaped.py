@@ -46,6 +46,11 @@ class ShapedPenalty:
         return self.g._on_rows(self.like.new_zeros(0, dtype=torch.long), self.like) is not None
 
     @property
+    def is_costly(self) -> bool:
+        """Whether g's prox is too slow to call many times in an iteration."""
+        return self.g._is_costly(self.like)
+
+    @property
     def takes_row_steps(self) -> bool:
         """Whether g's prox takes a step for each row of w."""
         return self.g.separable or self.is_sum_over_rows

@@ -9,6 +9,8 @@ from torchfb._support.checks import check_range
 from torchfb.prox._numerics import ratio, taint, wide
 from torchfb.prox._penalty import Constraint, Penalty
 
+_LARGE = 16  # the side from which a factorisation takes as long as a cheap loss
+
 
 class Nuclear(Penalty):
     """``lam`` times the sum of a matrix's singular values, which lowers its rank."""
@@ -33,6 +35,9 @@ class Nuclear(Penalty):
         """The largest singular value over ``lam``."""
         return ratio(torch.linalg.matrix_norm(self._matrix(v), 2), self.lam).to(v.dtype) + (0 * v).sum()
 
+    def _is_costly(self, x: Tensor) -> bool:
+        return min(x.shape, default=0) >= _LARGE
+
     def _matrix(self, x: Tensor) -> Tensor:
         if x.ndim != 2:
             raise ValueError(
@@ -55,6 +60,9 @@ class PositiveSemidefinite(Constraint):
         values, vectors = torch.linalg.eigh(_symmetric(_factorable(x)))
         nearest = _compose(vectors, values.clamp_min(0), vectors.mH)
         return taint(_symmetric(nearest).to(x.dtype), x)
+
+    def _is_costly(self, x: Tensor) -> bool:
+        return x.shape[-1] >= _LARGE
 
 
 def _factorable(x: Tensor) -> Tensor:

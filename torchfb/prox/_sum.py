@@ -128,6 +128,9 @@ class Sum(Penalty):
     def _is_uniform(self) -> bool:
         return all(term._is_uniform() for term in self.chain)
 
+    def _is_costly(self, x: Tensor) -> bool:
+        return any(term._is_costly(x) for term in self.chain)
+
     def _is_norm(self) -> bool:
         return not self.l2 and all(map(_is_homogeneous, self.chain))
 

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfb._support.checks import check_range
 from torchfb.prox._denoise import denoise
-from torchfb.prox._penalty import Penalty
+from torchfb.prox._numerics import averaging
+from torchfb.prox._penalty import Jacobian, Penalty
 from torchfb.prox._taut_string import taut_slopes
 
 
@@ -40,6 +42,16 @@ class TotalVariation(Penalty):
         if dims == 2 and x.shape[-1] == 1:  # a column of pixels is a signal
             return taut_slopes(x.mT, weight, weight).mT
         return taut_slopes(x, weight, weight) if dims == 1 else denoise(x, weight)
+
+    def prox_jacobian(self, x: Tensor, step: float) -> Jacobian | None:
+        """For signals, the mean over each flat stretch of the prox."""
+        if self._dims(x) == 2 or not x.numel():
+            return None
+        starts = pad(self.prox(x, step).diff() != 0, (1, 0), value=True)
+        return averaging(starts.flatten().cumsum(0) - 1)
+
+    def _is_costly(self, x: Tensor) -> bool:
+        return self._dims(x) == 2
 
     def _dims(self, x: Tensor) -> int:
         dims = self.dims or (2 if x.ndim > 1 else 1)

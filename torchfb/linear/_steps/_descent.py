@@ -17,7 +17,7 @@ from torchfb.linear._steps._engine import EngineRound, ScaledProblem
 from torchfb.linear._steps._newton_model import NewtonModel
 from torchfb.linear._steps._proximal_newton import ProximalNewton, promising_entries
 from torchfb.methods import resolve
-from torchfb.methods._internal import form_of
+from torchfb.methods._internal import fixed_form
 
 if TYPE_CHECKING:
     from torchfb.linear._glm_solver import GLMSolver
@@ -105,7 +105,7 @@ class Descent(Step):
         single = self._in_float32 and penalty.shaped.is_sum_over_rows and solver.suits_float32
         working = solver.working_set(columns, torch.float32 if single else torch.float64, rotated)
         if self._scaled is None or self._scaled.working is not working:
-            method = form_of(resolve(run.settings.method), None)
+            method = fixed_form(resolve(run.settings.method), penalty.shaped.is_costly)
             self._scaled = ScaledProblem(working, solver.point, penalty, method)
         before, step = run.evaluations, EngineRound(self._scaled, gap, run, self.latest, goal)
         run.drive(step, nested=True)

@@ -15,9 +15,17 @@ from torchfb.linear._certificate import DualityGap
 from torchfb.linear._driver import Check, Run, Step
 from torchfb.linear._matrix import Matrix, largest_eigenvalue, on_all_columns
 from torchfb.linear._objective import Point, TotalLoss
-from torchfb.linear._penalty_term import PenaltyTerm
+from torchfb.linear._penalty_term import CompositeTerm, PenaltyTerm
 from torchfb.methods import Method, Problem, QuasiNewton, State
-from torchfb.methods._internal import Blocks, Stationarity, inner, iterate, next_state
+from torchfb.methods._internal import (
+    Blocks,
+    Stationarity,
+    Term,
+    inner,
+    iterate,
+    iterate_with_multipliers,
+    next_state,
+)
 from torchfb.prox import Penalty, Zero
 from torchfb.prox._internal import Jacobian, Pieces, Rescaled
 from torchfb.result import Callback, Result, SearchError
@@ -100,7 +108,7 @@ class ScaledProblem:
             rest = _ScaledPieces(shaped.pieces, penalty.lam, w_scales, shaped.has_bounds, dtype)
         elif not penalty.is_smooth:
             seen = shaped.seen(scales.to(dtype)) if by_rows else float(scales[0, 0])
-            rest = _AllButLastRow(Rescaled(shaped.g, penalty.lam, seen), shaped.like)
+            rest = _AllButLastRow(Rescaled(shaped.g, penalty.lam, seen), shaped.like, shaped.is_costly)
         lipschitz = None if start.smooth.loss.max_curvature is None else self._lipschitz
         self.problem = Problem(self._evaluate, Blocks(Packing([x]), [(rest, 1)]), lipschitz)
         self._state = State(x, x, step=_FIRST_STEP if isinstance(method, QuasiNewton) else None)
@@ -119,8 +127,18 @@ class ScaledProblem:
     def minimise(self, tol: float, max_iter: int, callback: Callback) -> Result:
         """Run to a stationary point, by the rule of :func:`torchfb.minimize`."""
         problem, start, limits = self.problem, self._state.x, (tol, max_iter, callback)
-        rule = Stationarity(problem, start, tol)
-        result = iterate(problem, self._method, start, rule, lambda x: self.coefficients(x)[0], *limits)
+
+        def export(x: Tensor) -> Tensor:
+            return self.coefficients(x)[0]
+
+        def argument(x: Tensor) -> Tensor:
+            return whole.shaped.seen((x * self._scales)[:-1])
+
+        if isinstance(whole := self._whole, CompositeTerm):
+            terms = [Term(other, argument, start, whole.lam) for other in whole.others]
+            result = iterate_with_multipliers(problem, terms, self._method, start, export, *limits)
+        else:
+            result = iterate(problem, self._method, start, Stationarity(problem, start, tol), export, *limits)
         self._state = State(result.x, result.x)
         return result
 
@@ -229,8 +247,8 @@ class _ScaledPieces(Penalty):
 class _AllButLastRow(Penalty):
     """A penalty on the rows of x that are coefficients, which it sees in the shape of ``like``."""
 
-    def __init__(self, g: Penalty, like: Tensor) -> None:
-        self._g, self._shape, self.convex = g, like.shape, g.convex
+    def __init__(self, g: Penalty, like: Tensor, is_costly: bool) -> None:
+        self._g, self._shape, self.convex, self._costly = g, like.shape, g.convex, is_costly
 
     def value(self, x: Tensor) -> Tensor:
         return self._g(x[:-1].reshape(self._shape))
@@ -247,6 +265,9 @@ class _AllButLastRow(Penalty):
     def project(self, x: Tensor) -> Tensor:
         nearest = self._g.project(given := x[:-1].reshape(self._shape))
         return x if nearest is given else _joined(nearest, x)
+
+    def _is_costly(self, x: Tensor) -> bool:
+        return self._costly
 
 
 def _joined(coefficients: Tensor, x: Tensor) -> Tensor:
