@@ -55,6 +55,7 @@ nav:
           - sparsity.md
           - optimizer.md
           - penalties.md
+          - constraints.md
       - Tables:
           - tables.md
           - cli.md

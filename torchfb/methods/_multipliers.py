@@ -110,6 +110,7 @@ class AugmentedLagrangian:
         )
         self.state, self._eps, self.error = State(x0, x0), problem.eps(x0), math.inf
         self._looks, self._allowed, self._stuck = _FIRST_LOOKS, math.inf, 0
+        self._largest = 0.0  # of the objective's sizes so far
         for term in terms:
             term.rho = self._first_rho(term, x0)
         self._measure()
@@ -194,6 +195,7 @@ class AugmentedLagrangian:
             *(it.value for it in self.residuals),
         ]
         self.objective, self._size = sum(parts), sum(map(abs, parts))
+        self._largest = max(self._largest, self._size)
         return math.isfinite(self._size + sum(map(sum, self.residuals)) + float(x.square().sum()))
 
     def _error_of(self, residual: Residual) -> float:
@@ -209,7 +211,7 @@ class AugmentedLagrangian:
         scale = self._eps ** (1 / 6) * (norm(x) or 1.0)  # short probes, since the curvature jumps nearby
         probes = Probes(inner, x, scale, self.state.step or 1.0)
         probes.descend()
-        return probes.relative_gap(x.abs(), objective, tol)
+        return probes.relative_gap(x.abs(), objective, tol, may_vanish=abs(objective) <= tol * self._largest)
 
     def _first_rho(self, term: Term, x: Tensor) -> float:
         """The ρ at which the term weighs as much as the objective, over a move that could satisfy it."""

@@ -61,20 +61,24 @@ class Probes:
         move, change = self._probe(direction)
         return norm(change) / (norm(move) or math.inf)
 
-    def relative_gap(self, sizes: Tensor, objective: float, tol: float, calls: int = _MOST_PROBES) -> float:
-        """The fall that up to ``calls`` probes find or cannot rule out, over the objective."""
+    def relative_gap(
+        self, sizes: Tensor, objective: float, tol: float, calls: int = _MOST_PROBES, may_vanish: bool = True
+    ) -> float:
+        """The fall that up to ``calls`` probes find or cannot rule out, over the objective.
+
+        What the last digits of x explain does not count. An objective that ``may_vanish`` has no size of its
+        own, so it is also judged by the error, relative to the variables' ``sizes``, that would explain it.
+        """
         eps, energy = self._problem.eps(self._x), self._energy(sizes)
         rounding = min(min(tol, 8 * eps) ** 2 * energy, 10 * tol * abs(objective))
 
         def relative(gap: float) -> float:
             if math.isnan(gap + energy):
                 return math.inf
-            of_x = math.sqrt(max(gap, abs(objective)) / energy) if energy else math.inf
-            return (
-                min((gap - rounding) / abs(objective) if objective else math.inf, of_x)
-                if gap > rounding
-                else 0.0
-            )
+            if gap <= rounding:
+                return 0.0
+            of_x = math.sqrt(max(gap, abs(objective)) / energy) if energy and may_vanish else math.inf
+            return min((gap - rounding) / abs(objective) if objective else math.inf, of_x)
 
         for probe in range(min(calls, sizes.numel() + 1)):
             if relative(self.gap) > tol:

@@ -115,7 +115,7 @@ class BigSAM(FixedStep):
 
 @dataclass(frozen=True)
 class AdaPGM(Method):
-    """Latafat, Themelis, Stella and Patrinos: x⁺ = FB(x), with a step from the last move and no search.
+    """Latafat, Stella, Themelis and Patrinos: x⁺ = FB(x), with a step from the last move and no search.
 
     With u and p the last changes of x and of ∇f, a the last step and a₋ the one before it, the next is
     a·min(√(1 + a/a₋), 1/(2√D)), where D = max(0, (a²‖p‖² − a⟨p, u⟩)/‖u‖²).
