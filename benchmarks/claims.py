@@ -176,7 +176,10 @@ def is_best(reports, name, column, sign, same="^$"):
     values = sign * scores({name: reports[f"{name}-grid"]}, name, column).filter(regex="^mescom$|=")
     rivals = values.columns[values.columns.str.contains("=") & ~values.columns.str.contains(same)]
     wins = (values.mescom >= values[rivals].max(axis=1)).sum()
-    return verdict(lead(values, ["mescom"], rivals), f"No other is better for {wins} of {len(values)} seeds.")
+    holds, remark = verdict(
+        lead(values, ["mescom"], rivals), f"It is the best for {wins} of {len(values)} seeds."
+    )
+    return "For some seeds" if holds == "No" and wins else holds, remark
 
 
 def settings(report, study):

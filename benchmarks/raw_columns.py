@@ -24,7 +24,7 @@ from torchfb import prox
 TABLES = ["pima", "credit_g", "adult", "kc1", "california_housing", "abalone", "wine_quality_white"]
 TABLES += ["protein_casp", "insurance", "bike_sharing", "ames", "lending_club", "segment"]
 TABLES += ["bank_marketing", "orange_juice"]
-SEEDS, ROWS = range(1000, 1300), 300
+SEEDS, ROWS = range(2000, 2300), 300
 DTYPES = torch.float64, torch.float32
 VERDICTS = ["converged", "warned at the optimum", "warned short of it", "falsely converged"]
 

@@ -55,7 +55,7 @@ class QuasiNewton(Method):
         model = _Model(problem, scaling, pairs, step, self.max_inner)
         trial = backtrack(problem, x, model.accepts, step, _SHRINK, model.propose)
         move, change = model.pair
-        _, _, distance, whole_change, moved_change = trial.extras
+        moved_change, (distance, whole_change) = trial.extras[2], _lengths(trial)
         if trial.curvature > problem.eps(x) * distance * whole_change and moved_change:
             pairs.add(move, change, trial.curvature)
             step = trial.curvature / moved_change / moved_change
@@ -67,6 +67,11 @@ class QuasiNewton(Method):
         else:  # the move did not even show: the old pairs are far too stiff
             step, pairs.count = 10 * trial.step, 0
         return state.advance(trial.x, limit_step(step, x), **pairs.memory, **scaling.memory)
+
+
+def _lengths(trial: Trial) -> list[float]:
+    """Those of a trial's move and change of gradient, in the scaled variables."""
+    return trial.extras[3:] or [trial.distance, trial.gradient_change]
 
 
 class _Model:
@@ -84,15 +89,19 @@ class _Model:
         return Trial(problem, x, step, point, also=self._extras)
 
     def _extras(self, trial: Trial, p: Tensor) -> list[Tensor]:
-        """g before and after; and the lengths of the move, of p, and of p's entries where x moved."""
+        """g before and after; the length of p's entries where x moved; and those of the pair, if rescaled."""
         self.pair = move, change = self._scaling.over(trial.move), self._scaling.times(p)
-        lengths = map(vector_norm, (move, change, move.sign().mul_(change)))
-        return [self._problem.penalty(trial.start), self._problem.penalty(trial.x), *lengths]
+        vectors = [move.sign().mul_(change), *(() if self._scaling.is_identity else self.pair)]
+        return [
+            self._problem.penalty(trial.start),
+            self._problem.penalty(trial.x),
+            *map(vector_norm, vectors),
+        ]
 
     def accepts(self, trial: Trial) -> bool:
         """Whether f + g fell by a fraction of what its linear model promised."""
         problem = trial.problem
-        before, after, distance, *_ = trial.extras
+        before, after, *_ = trial.extras
         excess = trial.rise + after - before - _SUFFICIENT_DECREASE * min(trial.slope + after - before, 0)
         slack = problem.slack(trial.start) + 10 * problem.eps(trial.x) * abs(before)
         if excess < -slack:
@@ -100,7 +109,7 @@ class _Model:
         # Values may not tell, but gradients can: f + g falls if f curves under twice as much as the model.
         modelled = self._modelled
         if modelled is None:
-            modelled = -trial.slope if problem.blocks.is_zero else distance * distance / trial.step
+            modelled = -trial.slope if problem.blocks.is_zero else _lengths(trial)[0] ** 2 / trial.step
         return trial.curvature <= 1.9 * modelled and (excess <= slack or self._fallback(trial))
 
     def _minimiser(self, x: Tensor, step: float) -> Tensor:

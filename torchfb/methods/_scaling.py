@@ -36,6 +36,11 @@ class Scaling:
         """What a state must hold to give this scaling again."""
         return {} if self._scales is None else {"scales": self._scales}
 
+    @property
+    def is_identity(self) -> bool:
+        """Whether u is x."""
+        return self._scales is None
+
     def times(self, v: Tensor) -> Tensor:
         """x from u, or the gradient in u from that in x."""
         return v if self._scales is None else v * self._scales
@@ -50,13 +55,15 @@ class Scaling:
         A variable that has shown no curvature keeps its scale. One whose gradient is all round-off would
         get an ever larger one, so scales are bounded about their median.
         """
-        if pairs.count % _EVERY:
+        # Until there are scales, looks grow ever rarer, so that even variables do not pay for them.
+        every = _EVERY if self._scales is not None else max(_EVERY, 2 ** pairs.count.bit_length() // 4)
+        if pairs.count % every:
             return None
         roots = pairs.root_diagonal().view_as(x)
         logs = self._problem.blocks.pooled(roots.div_(roots.max()).square_()).log2().div_(2)
         logs.nan_to_num_(math.nan, neginf=math.nan)
         logs = logs.sub_(logs.nanmedian()).nan_to_num_(0)
-        if self._scales is None and not self._is_uneven(logs, pairs.count, x, step):
+        if self._scales is None and not self._is_uneven(logs, x, step):
             return None
         eps, scales = self._problem.eps(x), self.times(logs.div_(-2).round_().exp2_())
         scales = scales.div_(scales.median()).clamp_(eps, 2 ** round(-math.log2(eps) / 2))
@@ -64,14 +71,13 @@ class Scaling:
         pairs.rescale(factors)
         return factors
 
-    def _is_uneven(self, logs: Tensor, count: int, x: Tensor, step: float) -> bool:
+    def _is_uneven(self, logs: Tensor, x: Tensor, step: float) -> bool:
         """Whether some variables curve far less than ``step`` allows for.
 
-        Those that have hardly moved also look flat in the pairs, so a call of f checks them. Checks that
-        fail grow ever rarer.
+        Those that have hardly moved also look flat in the pairs, so a call of f checks them.
         """
         flat = (logs < logs.max() - math.log2(_UNEVEN)) & (x != 0)  # a variable held at zero slows nothing
-        if count.bit_count() > 2 or not flat.any():
+        if not flat.any():
             return False
         problem, direction = self._problem, random_signs(x) * flat
         length = problem.eps(x) ** (1 / 3) * norm(x) / norm(direction)

@@ -25,7 +25,7 @@ class Stationarity:
         self._last, self._step = x0, first_step(problem, x0)
         scalars = vector_norm(wide(x0)), vector_norm(wide(problem.gradient(x0))), problem.penalty(x0)
         self._size0, self._slope0, penalty = read(*scalars)
-        self._objective = problem.value(x0) + penalty
+        self._first = self._objective = problem.value(x0) + penalty
         self._iteration, self._due = 0, 0
         self._examined = math.inf  # the last examination's error
 
@@ -65,5 +65,7 @@ class Stationarity:
         if not (move <= tol or distance <= round_off(x) * scale):
             return move if move > tol else math.inf
         sizes = x.abs().add_(self._x0.abs().clamp_max(1), alpha=tol)
-        gap = probes.relative_gap(sizes, objective, tol)
+        # An objective near 0 has fallen far, unless the run began at its solution.
+        may_vanish = abs(objective) <= tol**0.5 * abs(self._first) or norm(x - self._x0) <= tol**0.5 * scale
+        gap = probes.relative_gap(sizes, objective, tol, may_vanish=may_vanish)
         return max(min(move, tol), gap)
