@@ -7,7 +7,6 @@ import math
 import os
 import warnings
 from collections import Counter
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -55,7 +54,6 @@ LOSSES = [
 ]
 
 
-@cache
 def numbers_of(name):
     path = Path(os.environ["TORCHFB_TABLES"], f"{name}.csv.gz")
     return pd.read_csv(path).select_dtypes("number").dropna().to_numpy(float)

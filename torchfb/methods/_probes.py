@@ -73,8 +73,8 @@ class Probes:
         rounding = min(min(tol, 8 * eps) ** 2 * energy, 10 * tol * abs(objective))
 
         def relative(gap: float) -> float:
-            if math.isnan(gap + energy):
-                return math.inf
+            if math.isnan(gap + energy) or (eps * eps * energy > tol * abs(objective) and not may_vanish):
+                return math.inf  # the last digit of x alone moves the objective by more
             if gap <= rounding:
                 return 0.0
             of_x = math.sqrt(max(gap, abs(objective)) / energy) if energy and may_vanish else math.inf
