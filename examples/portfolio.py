@@ -28,9 +28,9 @@ def main(out="portfolio.png"):
     figure = Figure(figsize=(9, 3.3), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[3, 2])
     colours = [f"C{sector}" for sector in range(SECTORS)]
-    left.bar(range(assets), result.x, color=[colour for colour in colours for _ in range(EACH)])
+    left.bar(range(assets), result.x.numpy(), color=[colour for colour in colours for _ in range(EACH)])
     left.set(xlabel="asset", ylabel="weight")
-    bars = right.bar(range(SECTORS), sectors, color=colours)
+    bars = right.bar(range(SECTORS), sectors.numpy(), color=colours)
     right.bar_label(bars, [f"{price:.3f}" if price > 0 else "" for price in prices])
     right.axhline(0.25, color="black", linestyle=":")
     right.set(xlabel="sector", ylim=(0, 0.3), title="Gain for each unit that a cap is raised")

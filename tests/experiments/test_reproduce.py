@@ -80,7 +80,8 @@ def test_a_users_method_gets_a_row_and_plots_on_deblurring(write_config, tmp_pat
     table = pd.read_csv(tmp_path / "mine" / "table.csv")
     assert table.method.tolist() == ["fista", "double_inertial", "auto"]
     assert table[["psnr", "ssim"]].gt(0).all(axis=None)
-    assert {file.stem for file in tmp_path.glob("mine/*.png")} == {"objective", "psnr", "ssim", "images"}
+    plots = {file.stem for file in tmp_path.glob("mine/*.png")}
+    assert plots == {"objective", "seconds", "psnr", "ssim", "images"}
 
 
 @pytest.mark.parametrize(

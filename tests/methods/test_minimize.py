@@ -186,7 +186,7 @@ def test_one_read_from_the_device_for_each_call_and_each_check(name):
     with Reads() as reads:
         result = minimize(squares, zeros(), prox.L1(0.7), build(name), tol=0, max_iter=20)
     checks = result.iterations * (2 if name == "stochastic" else 1)
-    extra = result.iterations if name == "viscosity" else 0  # its inertia depends on ‖Δ‖
+    extra = result.iterations if name in ("viscosity", "adapgm") else 0  # they measure their last move
     assert reads.count <= result.evaluations + checks + extra + 6
 
 

@@ -99,7 +99,7 @@ def test_copies_behave_alike(name):
 
 
 def test_which_penalties_are_separable():
-    expected = "zero l1 weighted squared elastic positive box bounds weighted+bounds+positive+squared"
+    expected = "zero l1 weighted squared elastic positive box bounds pinball weighted+bounds+positive+squared"
     assert [name for name in NAMES if penalty(name).separable] == expected.split()
 
 
