@@ -14,7 +14,7 @@ __version__ = "0.3.0"
 if TYPE_CHECKING:
     from torchfb import cutters, losses, methods, prox, pruning
     from torchfb.cutters import mescom
-    from torchfb.linear import glm, glm_cv, glm_path, lasso, lasso_path
+    from torchfb.linear import glm, glm_cv, glm_path, lasso, lasso_path, lstsq, nnls
     from torchfb.methods import minimize
     from torchfb.nn import ELMHead, LinearHead, LinearSVM, Standardize
     from torchfb.optim import ForwardBackward, Proximal
@@ -41,9 +41,11 @@ __all__ = [
     "lasso_path",
     "load",
     "losses",
+    "lstsq",
     "mescom",
     "methods",
     "minimize",
+    "nnls",
     "prox",
     "pruning",
     "save",
@@ -54,7 +56,7 @@ _EXPORTS = {
     "data": (),
     "experiments": (),
     "lightning": (),
-    "linear": ("glm", "glm_cv", "glm_path", "lasso", "lasso_path"),
+    "linear": ("glm", "glm_cv", "glm_path", "lasso", "lasso_path", "lstsq", "nnls"),
     "losses": (),
     "methods": ("minimize",),
     "nn": ("ELMHead", "LinearHead", "LinearSVM", "Standardize"),

@@ -18,6 +18,8 @@ from torchfb.linear._fit import check_start, fit
 from torchfb.linear._glm_data import GLMData
 from torchfb.linear._glm_path import GLMPath
 from torchfb.linear._glm_solver import GLMSolver
+from torchfb.linear._implicit import differentiated_glm
+from torchfb.linear._matrix import is_sparse
 from torchfb.linear._path import Fits, solve_path
 from torchfb.linear._results import GLMResult
 from torchfb.linear._selection import check_lams, path_grid
@@ -25,11 +27,10 @@ from torchfb.losses import Loss
 from torchfb.methods import Method
 from torchfb.methods._internal import as_penalty
 from torchfb.prox import L1, Penalty
+from torchfb.prox._internal import check_differentiable
 from torchfb.result import Callback, ConvergenceWarning
 
 
-@torch.inference_mode(False)
-@torch.no_grad()
 def glm(
     X: Any,
     y: Any,
@@ -46,11 +47,12 @@ def glm(
     max_iter: int = MAX_ITER,
     callback: Callback | None = None,
     process_group: ProcessGroup = None,
+    differentiable: bool = False,
 ) -> GLMResult:
     """Minimise ``Σ weight·loss(X @ x + intercept + offset, y) + penalty(x)``, with a certificate.
 
     The loss is a sum, as in :func:`lasso`, so scikit-learn's ``C`` is ``1/lam`` for ``L1(lam)`` and
-    ``1/(2·l2)`` for ``SquaredL2(l2)``. The answer is not differentiable in the inputs.
+    ``1/(2·l2)`` for ``SquaredL2(l2)``.
 
     Args:
         X: Features, with shape (rows, columns): a tensor, an array, a SciPy or torch sparse matrix, or a
@@ -74,6 +76,8 @@ def glm(
         max_iter: The most iterations.
         callback: Receives each :class:`~torchfb.result.Iterate`; a true return value stops the run.
         process_group: Ranks that each hold some of the rows. All get the solution for all the rows.
+        differentiable: Whether ``x`` and ``intercept`` pass gradients on to ``X``, ``y``, the weights, the
+            offset and the penalty's tensors. They are as exact as ``x``, so lower ``tol`` too.
 
     Returns:
         A :class:`~torchfb.linear.GLMResult` whose ``x`` is (columns,) or (columns, outputs), like ``y``.
@@ -81,16 +85,37 @@ def glm(
     Raises:
         MemoryError: The device cannot hold the fit.
     """
-    penalty = as_penalty(penalty)
-    data = GLMData.of(X, y, loss, penalty, intercept, sample_weight, offset, standardize, process_group)
-    settings = Settings(method, tol, max_iter, callback).showing(data.shaped)
-    if x0 is not None and data.model.flat:
-        x0 = check_start(x0, data.rows.shape[:1], data.rows.device)[:, None]
-    result = fit(data.model, data.rows, 1.0, 0.0, settings, data.dtype, x0).result
-    assert isinstance(result, GLMResult)
-    return replace(
-        result, x=data.shaped(result.x), intercept=data.shaped(result.intercept), lam=None, l2=None
-    )
+    g, tracked = as_penalty(penalty), differentiable and torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.no_grad():
+        data = GLMData.of(X, y, loss, g, intercept, sample_weight, offset, standardize, process_group)
+        if tracked:
+            _check_differentiable(data, g)
+        settings = Settings(method, tol, max_iter, callback).showing(data.shaped)
+        if x0 is not None and data.model.flat:
+            x0 = check_start(x0, data.rows.shape[:1], data.rows.device)[:, None]
+        result = fit(data.model, data.rows, 1.0, 0.0, settings, data.dtype, x0).result
+        assert isinstance(result, GLMResult)
+        x, bias = result.x, result.intercept
+        if not tracked:
+            return replace(result, x=data.shaped(x), intercept=data.shaped(bias), lam=None, l2=None)
+    with full_precision(x.device):
+        parts = differentiated_glm(result, data, penalty or g, X, sample_weight, offset, y)
+    x, bias = (data.shaped(part.to(data.dtype)) for part in parts)
+    return replace(result, x=x, intercept=bias, lam=None, l2=None)
+
+
+def _check_differentiable(data: GLMData, penalty: Penalty) -> None:
+    model, rows = data.model, data.rows
+    obstacles = {
+        "with standardize=True; standardise X with torch operations first": model.standardize,
+        "under the Cox loss; write that loss for minimize": model.loss.targets == "survival",
+        "on sparse X or a DataFrame; pass a dense tensor": is_sparse(rows.features) or data.categories,
+        "across processes; gather the rows first": model.group is not None,
+    }
+    for obstacle, applies in obstacles.items():
+        if applies:
+            raise ValueError(f"glm cannot be differentiated {obstacle}.")
+    check_differentiable(penalty, data.shaped(rows.targets.new_zeros(rows.shape)))
 
 
 @torch.inference_mode(False)

@@ -1,4 +1,4 @@
-"""Differentiating a LASSO solution through its optimality condition on the support."""
+"""The linear solvers' answers as differentiable functions of their data and penalties."""
 
 from __future__ import annotations
 
@@ -6,29 +6,18 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from torchfb.linear._glm_data import GLMData
 from torchfb.linear._quadratic import Lassos, Quadratic
+from torchfb.linear._results import GLMResult
 from torchfb.linear._rows import Rows
-from torchfb.linear._steps._active_set import solve_on_support
+from torchfb.linear._steps._active_set import solve_on_supports
+from torchfb.methods._internal import attach, differentiated
+from torchfb.prox import Penalty
 
 
-class _Root(torch.autograd.Function):
-    """x as the root of ``residual``, whose Jacobian in x is −(G + l2) on the support."""
-
-    @staticmethod
-    def forward(ctx: Any, residual: Tensor, x: Tensor, support: Tensor, lassos: Lassos) -> Tensor:
-        ctx.support, ctx.lassos = support, lassos
-        return x.clone()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        return solve_on_support(ctx.lassos, ctx.support, gradient.contiguous()), None, None, None
-
-
-def attach(
-    x: Tensor, rows: Rows, lam: Tensor, l2: Tensor, quadratic: Quadratic, intercept: bool
+def differentiated_lasso(
+    x: Tensor, rows: Rows, lam: Tensor, l2: Tensor, quadratic: Quadratic, intercept: bool, converged: bool
 ) -> tuple[Tensor, Tensor]:
     """``x`` (columns, outputs) and its intercept as functions of the rows and each output's strengths.
 
@@ -42,5 +31,53 @@ def attach(
     descent = ((targets - features @ x.T) * weights[:, None]).T @ features
     residual = descent - l2[:, None] * x - lam[:, None] / 2 * x.sign()
     lassos = Lassos.of(quadratic, lam.detach(), l2.detach())
-    x = _Root.apply(residual, x, (x != 0) | (lam[:, None] == 0), lassos)
+    support = (x != 0) | (lam[:, None] == 0)
+
+    def adjoint(v: Tensor) -> tuple[Tensor, Tensor]:
+        u, singular = solve_on_supports(lassos.blocks, support, v[..., None])
+        return u[..., 0], singular
+
+    x = attach(x, residual, adjoint, converged)
     return x.T, target_mean - x @ feature_mean
+
+
+def differentiated_glm(
+    result: GLMResult, data: GLMData, penalty: Penalty, X: Any, sample_weight: Any, offset: Any, y: Any
+) -> tuple[Tensor, Tensor]:
+    """The result's ``x`` (columns, outputs) and intercept, as functions of :func:`glm`'s arguments."""
+    model, rows, counted = data.model, data.rows, data.counted
+
+    def tracked(given: Any, own: Tensor | None) -> Any:
+        """The solver's copy of an argument, with the argument's gradient."""
+        if own is None or not (isinstance(given, Tensor) and given.requires_grad):
+            return None if own is None else own.double()
+        part = given[counted].double()
+        return own.double() + (part - part.detach()).reshape(len(own), *(-1,) * (own.ndim - 1))
+
+    X, y = tracked(X, rows.features), tracked(y, rows.targets)
+    weights, offset = tracked(sample_weight, rows.weights), tracked(offset, rows.offset)
+    # Centred and scaled variables keep the linear system well-conditioned.
+    mean = X.detach().mean(0) * model.intercept
+    X, w = X - mean, result.x.double()
+    squares = X.detach().square().mean(0)[:, None].expand_as(w)
+    squares = data.shaped(squares.where(squares > 0, 1.0))
+    scales = 1 / penalty._pooled(squares)
+
+    def f(v: Tensor) -> Tensor:
+        z = X @ v[:-1] + v[-1] * model.intercept
+        values = model.loss.value(z if offset is None else z + offset, y).reshape(len(z), -1).sum(1)
+        # An intercept that the loss does not see is held where it is.
+        held = v[-1] - v[-1].detach()
+        idle = held.square().sum() if not model.intercept else held.sum().square() * model.loss.ignores_shift
+        return (values.sum() if weights is None else weights @ values) + idle
+
+    def prox(v: Tensor, steps: Tensor) -> Tensor:
+        step: Any = steps[-1, 0] * scales
+        shrunk = penalty.prox(data.shaped(v[:-1]), step if step.ndim else float(step))
+        return torch.cat([shrunk.view_as(w), v[-1:]])
+
+    start = torch.cat([w, (result.intercept + mean @ w)[None]])
+    factors = torch.cat([scales.expand_as(squares).reshape(w.shape), torch.ones_like(w[:1])])
+    found = differentiated(start, f, prox, result.converged, factors)
+    intercept = found[-1] - mean @ found[:-1]
+    return found[:-1], intercept - intercept.mean() if model.loss.ignores_shift else intercept

@@ -16,7 +16,7 @@ from torchfb._support.precision import check_float64, full_precision
 from torchfb.linear._driver import MAX_ITER, Settings, conclude
 from torchfb.linear._fit import Model, check_start, fit
 from torchfb.linear._folds import row_keys
-from torchfb.linear._implicit import attach
+from torchfb.linear._implicit import differentiated_lasso
 from torchfb.linear._lasso_solver import LassoSolver
 from torchfb.linear._matrix import as_rows, is_sparse
 from torchfb.linear._results import LassoPath, LassoResult
@@ -90,7 +90,9 @@ def lasso(
             for given, used in ((lam, found.choice.lams), (l2, found.choice.l2s))
         )
         with full_precision(data.device):
-            x, bias = (part.to(data.dtype) for part in attach(x, data.rows, lam, l2, quadratic, intercept))
+            is_optimal = found.result.converged or (not tol and found.result.gap <= 1e-6)
+            parts = differentiated_lasso(x, data.rows, lam, l2, quadratic, intercept, is_optimal)
+            x, bias = (part.to(data.dtype) for part in parts)
     return replace(found.result, x=data.shaped(x), intercept=data.shaped(bias))
 
 

@@ -253,6 +253,12 @@ class Lassos:
             return replace(self, quadratic=self.quadratic.compact)
         return replace(self, quadratic=self.quadratic.on(columns), cross=self.cross[:, columns])
 
+    def blocks(self, rows: Tensor, index: Tensor) -> Tensor:
+        """``(G + l2)[i][:, i]`` for these problems, whose i are the rows of ``index``."""
+        blocks = self.quadratic.blocks(index)
+        blocks.diagonal(dim1=1, dim2=2).add_(self.l2[rows, None])
+        return blocks
+
     def correlation(self, x: Tensor) -> Tensor:
         """Hᵀ(t − Hx) − l2·x: minus half the gradient of the smooth part."""
         return (self.cross - self.quadratic.times(x)).addcmul_(x, self.l2[:, None], value=-1)

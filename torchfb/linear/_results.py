@@ -93,6 +93,20 @@ class GLMResult(Result):
 
 
 @dataclass(frozen=True, kw_only=True)
+class LstsqResult(Result):
+    """The outcome of a batch of problems. It has converged if all have, and its objective is their sum.
+
+    Attributes:
+        gaps: For each problem, in float64, a bound on how far the objective can fall within twice the
+            solution's length, over ‖b‖². Under a penalty that is not convex, it measures stationarity.
+        solved: Whether each gap is within the tolerance.
+    """
+
+    gaps: Tensor = field(repr=False)
+    solved: Tensor = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
 class SVMResult(Result):
     """The outcome of fitting a linear SVM. ``x`` is the weight matrix.
 

@@ -14,12 +14,12 @@ from torchfb.prox._internal import Jacobian, Rescaled
 
 
 def as_penalty(penalty: object) -> Penalty:
-    """``penalty`` itself, or the zero penalty for None."""
+    """``penalty`` as solvers use it, with no gradients to its tensors; or the zero penalty for None."""
     if penalty is None:
         return Zero()
     if not isinstance(penalty, Penalty):
         raise TypeError(f"penalty must be a torchfb.prox.Penalty such as prox.L1(0.1), not {penalty!r}.")
-    return penalty
+    return penalty._detached()
 
 
 class Blocks:

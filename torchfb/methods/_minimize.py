@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import torch
@@ -15,14 +16,15 @@ from torchfb._support.function import Function, tensors_of
 from torchfb._support.precision import outside_autocast
 from torchfb.methods._blocks import Blocks, as_penalty
 from torchfb.methods._driver import iterate
+from torchfb.methods._implicit import differentiated
 from torchfb.methods._method import Method
 from torchfb.methods._multipliers import iterate_with_multipliers
 from torchfb.methods._names import resolve
 from torchfb.methods._problem import Problem
 from torchfb.methods._stationarity import Stationarity
 from torchfb.methods._terms import Term
-from torchfb.prox import Penalty
-from torchfb.prox._internal import split
+from torchfb.prox import Penalty, Zero
+from torchfb.prox._internal import check_differentiable, split
 from torchfb.result import Callback, Result
 
 Penalties = Penalty | Sequence[Penalty | None] | Mapping[Any, Penalty | None] | None
@@ -39,6 +41,7 @@ def minimize(
     callback: Callback | None = None,
     *,
     lipschitz: float | None = None,
+    differentiable: bool = False,
 ) -> Result:
     """Minimise ``f(x) + penalty(x)``.
 
@@ -57,6 +60,8 @@ def minimize(
         max_iter: The most iterations. With multipliers, an iteration is a whole round between their steps.
         callback: Receives each :class:`~torchfb.result.Iterate`; a true return value stops the run.
         lipschitz: The Lipschitz constant of ∇f, from which methods with a fixed step take theirs.
+        differentiable: Whether ``x`` passes gradients on to the penalty's tensors and to whatever ``f`` closes
+            over. ``f`` must then have second derivatives.
 
     Returns:
         A :class:`~torchfb.Result` whose ``x`` has the structure of ``x0``.
@@ -67,6 +72,12 @@ def minimize(
     function = Function(f, x0)
     groups = [(*split(each), count, key) for each, count, key in groups_of(penalty, x0)]
     blocks = Blocks(function.packing, [(direct, count) for direct, _, count, _ in groups])
+
+    if tracked := differentiable and torch.is_grad_enabled():
+        parts = iter(function.packing.unpack(function.start))
+        for each, count, _ in groups_of(penalty, x0):
+            for part in islice(parts, count):
+                check_differentiable(each, part)
 
     def export(x: Tensor) -> Any:
         return function.structure(x.clone())
@@ -86,7 +97,17 @@ def minimize(
             result = iterate_with_multipliers(problem, terms, method, start, export, *limits)
         else:
             result = iterate(problem, method, start, Stationarity(problem, start, tol), export, *limits)
-    return replace(result, x=function.structure(result.x))
+    x = result.x
+    if tracked:
+        given = [(penalty if key is _ALL else _entry(penalty, key), count) for _, _, count, key in groups]
+        live = Blocks(function.packing, [(each or Zero(), count) for each, count in given])
+        smooth = None if f is None else lambda v: f(function.structure(v))
+        x = differentiated(x, smooth, live.prox, result.converged)
+    return replace(result, x=function.structure(x))
+
+
+def _entry(penalties: Any, key: Any) -> Any:
+    return penalties.get(key) if isinstance(penalties, Mapping) else penalties[key]
 
 
 def groups_of(penalty: Penalties, x0: Any) -> list[tuple[Penalty, int, Any]]:

@@ -150,6 +150,11 @@ def random_signs(x: Tensor, seed: int = 0) -> Tensor:
     return coins.to(x).mul_(2).sub_(1)
 
 
+def random_direction(x: Tensor, seed: int = 0) -> Tensor:
+    """A normal draw for each entry of ``x``, likewise."""
+    return torch.randn(x.shape, generator=torch.Generator().manual_seed(seed), device="cpu").to(x)
+
+
 def _unit(x: Tensor) -> Tensor:
     """``x`` over its largest magnitude; or 0."""
     return (x / x.abs().max()).nan_to_num(0)

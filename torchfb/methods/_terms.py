@@ -12,7 +12,7 @@ from torch.linalg import vector_norm
 
 from torchfb._support.function import Packing, tensors_of, with_autograd
 from torchfb.methods._blocks import Blocks
-from torchfb.methods._probes import random_signs
+from torchfb.methods._probes import random_direction, random_signs
 from torchfb.methods._problem import inner, read
 from torchfb.prox import Constraint, Penalty
 from torchfb.prox._internal import Composed
@@ -144,5 +144,5 @@ class Term:
 
 def random_move(x: Tensor, seed: int = 0) -> Tensor:
     """A move in a random direction that is as long as ``x``, or of length 1 from zero."""
-    move = torch.randn(x.shape, generator=torch.Generator().manual_seed(seed), device="cpu").to(x)
+    move = random_direction(x, seed)
     return move * ((float(vector_norm(x)) or 1.0) / vector_norm(move))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchfb._support.checks import check_range
+from torchfb.prox._parameters import check_number
 from torchfb.prox._penalty import Penalty
 
 
@@ -23,9 +23,9 @@ class MCP(Penalty):
     separable = True
     convex = False
 
-    def __init__(self, lam: float, gamma: float = 3.0) -> None:
-        self.lam = check_range("lam", lam, ends="[)")
-        self.gamma = check_range("gamma", gamma)
+    def __init__(self, lam: float | Tensor, gamma: float | Tensor = 3.0) -> None:
+        self.lam = check_number("lam", lam)
+        self.gamma = check_number("gamma", gamma, ends="()")
 
     def value(self, x: Tensor) -> Tensor:
         """The sum of the entries' costs."""
@@ -53,9 +53,9 @@ class SCAD(Penalty):
     separable = True
     convex = False
 
-    def __init__(self, lam: float, gamma: float = 3.7) -> None:
-        self.lam = check_range("lam", lam, ends="[)")
-        self.gamma = check_range("gamma", gamma, low=1)
+    def __init__(self, lam: float | Tensor, gamma: float | Tensor = 3.7) -> None:
+        self.lam = check_number("lam", lam)
+        self.gamma = check_number("gamma", gamma, low=1, ends="()")
 
     def value(self, x: Tensor) -> Tensor:
         """The sum of the entries' costs."""

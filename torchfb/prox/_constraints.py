@@ -9,17 +9,19 @@ from torch import Tensor
 from torch.linalg import vector_norm
 from torch.nn.functional import pad
 
-from torchfb._support.checks import check_finite, check_range
+from torchfb._support.checks import check_finite
 from torchfb.prox._numerics import length, peak, ratio, round_off, taint, wide
 from torchfb.prox._parameters import (
     check_dim,
     check_integer,
+    check_number,
     fitted,
     like,
     number_or_tensor,
     on_host,
     own_tensor,
     rows_of,
+    warn_if_tracked,
 )
 from torchfb.prox._penalty import Constraint, Jacobian
 from torchfb.prox._pieces import Pieces
@@ -109,8 +111,8 @@ class Simplex(Constraint):
 
     _box: Box | None = None  # set by adding one; its lower bound is not negative
 
-    def __init__(self, total: float = 1.0, dim: int = -1) -> None:
-        self.total = check_range("total", total)
+    def __init__(self, total: float | Tensor = 1.0, dim: int = -1) -> None:
+        self.total = check_number("total", total, ends="()")
         self.dim = check_integer("dim", dim)
 
     def project(self, x: Tensor) -> Tensor:
@@ -164,8 +166,8 @@ class Simplex(Constraint):
 class L1Ball(Constraint):
     """``‖x‖₁ ≤ radius``, over all elements of a tensor."""
 
-    def __init__(self, radius: float) -> None:
-        self.radius = check_range("radius", radius, ends="[)")
+    def __init__(self, radius: float | Tensor) -> None:
+        self.radius = check_number("radius", radius)
 
     def project(self, x: Tensor) -> Tensor:
         """Shrink all magnitudes alike, stopping at zero, until they fit."""
@@ -197,8 +199,8 @@ class L2Ball(Constraint):
 
     dim: int | tuple[int, ...] | None = None
 
-    def __init__(self, radius: float, dim: int | tuple[int, ...] | None = None) -> None:
-        self.radius = check_range("radius", radius, ends="[)")
+    def __init__(self, radius: float | Tensor, dim: int | tuple[int, ...] | None = None) -> None:
+        self.radius = check_number("radius", radius)
         if isinstance(dim, tuple | list):
             self.dim = tuple(check_integer("dim", each) for each in dim)
         elif dim is not None:
@@ -207,7 +209,7 @@ class L2Ball(Constraint):
     def project(self, x: Tensor) -> Tensor:
         """Scale ``x``, or each slice, down to the radius if it is longer."""
         norm = self._lengths(x)
-        return x.where(norm <= self.radius, (wide(x) / norm * self.radius).to(x.dtype))
+        return x.where(norm <= self.radius, (wide(x) / norm.where(norm > 0, 1.0) * self.radius).to(x.dtype))
 
     def conjugate(self, v: Tensor) -> Tensor:
         """``radius`` times the sum of the slices' lengths."""
@@ -236,6 +238,7 @@ class Affine(Constraint):
     """
 
     def __init__(self, A: Tensor, b: Tensor) -> None:
+        warn_if_tracked("Affine's A or b", A, b)
         self.A, self.b = own_tensor("A", A), own_tensor("b", b)
         if self.A.ndim != 2 or not self.A.numel() or self.b.ndim not in (1, 2) or len(self.b) != len(self.A):
             raise ValueError(

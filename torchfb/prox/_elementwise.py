@@ -11,7 +11,14 @@ from torch.nn.functional import softshrink
 
 from torchfb._support.checks import check_finite, check_range
 from torchfb.prox._numerics import ratio
-from torchfb.prox._parameters import check_weights, fitted, number_or_tensor, on_host, rows_of
+from torchfb.prox._parameters import (
+    check_number,
+    check_weights,
+    fitted,
+    number_or_tensor,
+    on_host,
+    rows_of,
+)
 from torchfb.prox._penalty import Jacobian, Penalty
 from torchfb.prox._pieces import Pieces
 
@@ -115,8 +122,8 @@ class SquaredL2(Penalty):
 
     separable = True
 
-    def __init__(self, lam: float) -> None:
-        self.lam = check_range("lam", lam, ends="[)")
+    def __init__(self, lam: float | Tensor) -> None:
+        self.lam = check_number("lam", lam)
 
     def value(self, x: Tensor) -> Tensor:
         """``lam`` times the sum of squares."""
@@ -152,9 +159,9 @@ class ElasticNet(Penalty):
 
     separable = True
 
-    def __init__(self, lam: float | Tensor, l2: float) -> None:
+    def __init__(self, lam: float | Tensor, l2: float | Tensor) -> None:
         self.lam = check_weights("lam", lam)
-        self.l2 = check_range("l2", l2, ends="[)")
+        self.l2 = check_number("l2", l2)
 
     def value(self, x: Tensor) -> Tensor:
         """The sum of the two terms."""
@@ -202,7 +209,7 @@ class Pinball(Penalty):
 
     def __init__(self, level: float | Tensor, lam: float | Tensor = 1.0) -> None:
         self.level, self.lam = number_or_tensor("level", level), check_weights("lam", lam)
-        for end in on_host(self.level).aminmax():
+        for end in on_host(self.level).detach().aminmax():
             check_range("level", float(end), 0, 1, "[]")
         check_finite("lam", on_host(self.lam))
 

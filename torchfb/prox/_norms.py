@@ -11,9 +11,16 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchfb._support.checks import check_finite, check_range, label_codes
+from torchfb._support.checks import check_finite, label_codes
 from torchfb.prox._numerics import averaging, length, ratio, wide
-from torchfb.prox._parameters import check_dim, check_integer, check_weights, like
+from torchfb.prox._parameters import (
+    check_dim,
+    check_integer,
+    check_number,
+    check_weights,
+    is_tracked,
+    like,
+)
 from torchfb.prox._penalty import Jacobian, Penalty
 from torchfb.prox._pieces import Pieces
 from torchfb.prox._taut_string import taut_slopes
@@ -22,8 +29,8 @@ from torchfb.prox._taut_string import taut_slopes
 class L2Norm(Penalty):
     """``lam·‖x‖``, not squared, which sets a whole tensor to zero or none of it."""
 
-    def __init__(self, lam: float) -> None:
-        self.lam = check_range("lam", lam, ends="[)")
+    def __init__(self, lam: float | Tensor) -> None:
+        self.lam = check_number("lam", lam)
 
     def value(self, x: Tensor) -> Tensor:
         """``lam`` times the Euclidean norm of all elements."""
@@ -57,10 +64,10 @@ class GroupL2(Penalty):
     def __init__(
         self, lam: float | Tensor | Sequence[float], dim: int = 0, joint: bool = False, groups: Any = None
     ) -> None:
-        self.lam = check_weights("lam", lam)
+        self.lam: Any = check_weights("lam", lam)
         self.dim = check_integer("dim", dim)
         self.joint = bool(joint)
-        if isinstance(self.lam, Tensor):
+        if self._has_strengths:
             check_finite("lam", self.lam)
             if self.lam.ndim != 1:
                 raise ValueError(
@@ -69,7 +76,7 @@ class GroupL2(Penalty):
         if groups is not None:
             labels, self._codes = label_codes("groups", groups)
             self.groups = tuple(labels[code] for code in self._codes.tolist())
-            if isinstance(self.lam, Tensor) and len(self.lam) != len(labels):
+            if self._has_strengths and len(self.lam) != len(labels):
                 raise ValueError(
                     f"lam has {len(self.lam)} strengths; give one for each of {len(labels)} groups."
                 )
@@ -147,6 +154,11 @@ class GroupL2(Penalty):
         means = values.mean(others, keepdim=True) if others else values
         return self._group_sums(means, dim) / self._group_sums(torch.ones_like(means), dim)
 
+    @property
+    def _has_strengths(self) -> bool:
+        """Whether each group has its own."""
+        return isinstance(self.lam, Tensor) and self.lam.ndim > 0
+
     def _value(self, norms: Tensor) -> Tensor:
         costs = (self._strengths(norms) * norms).flatten()
         return (costs if self.groups is None else costs / self._group_sums(torch.ones_like(costs), 0)).sum()
@@ -155,7 +167,7 @@ class GroupL2(Penalty):
         """For each slice, the norm of its group, in a shape that broadcasts to ``x``."""
         dim = check_dim(self, self.dim, x)
         given = self.lam if self.groups is None else self.groups
-        if not isinstance(given, float) and len(given) != x.shape[dim]:
+        if (self.groups is not None or self._has_strengths) and len(given) != x.shape[dim]:
             raise ValueError(
                 f"GroupL2 has {len(given)} {'strengths' if self.groups is None else 'labels'}, but x has "
                 f"{x.shape[dim]} slices along dimension {dim}; give one for each."
@@ -170,7 +182,7 @@ class GroupL2(Penalty):
 
     def _strengths(self, norms: Tensor) -> Any:
         """The one strength, or that of each slice."""
-        if not isinstance(self.lam, Tensor):
+        if not self._has_strengths:
             return self.lam
         lam = like(self.lam, norms)
         return (lam if self.groups is None else lam[self._codes_for(norms)]).view_as(norms)
@@ -246,6 +258,9 @@ class SortedL1(Penalty):
 
 def _shortening(norms: Tensor, amount: float | Tensor) -> Tensor:
     """The factors that take ``amount`` off vectors of these norms."""
+    if norms.requires_grad or is_tracked(amount):  # no division by zero may reach the gradient
+        survives = norms > amount
+        return (1 - amount / norms.where(survives, 1.0)).where(survives, 0.0)
     limits = torch.finfo(norms.dtype)
     if isinstance(amount, Tensor):
         return (1 - amount / norms.clamp_min(limits.tiny)).clamp_min_(0)

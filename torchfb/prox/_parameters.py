@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from torchfb._support.checks import as_real_tensor, check_range
+from torchfb._support.checks import as_real_tensor, check_range, warn
+from torchfb.result import TorchfbWarning
 
 _uploads = WeakTensorKeyDictionary()  # each parameter's latest copies on another device
 
@@ -22,16 +23,35 @@ def own_tensor(name: str, value: Any) -> Tensor:
 
 
 def number_or_tensor(name: str, value: Any) -> float | Tensor:
-    """A float if ``value`` has no dimensions, and otherwise a tensor of the penalty's own."""
+    """A float if ``value`` has no dimensions, or else a copy; but a tensor that requires a gradient itself."""
+    if is_tracked(value):
+        return as_real_tensor(name, value)
     tensor = own_tensor(name, value)
     return tensor if tensor.ndim else tensor.item()
+
+
+def is_tracked(value: Any) -> bool:
+    """Whether ``value`` is a tensor that requires a gradient."""
+    return isinstance(value, Tensor) and value.requires_grad
+
+
+def check_number(name: str, value: Any, low: float = 0, ends: str = "[)") -> Any:
+    """A float of at least ``low``; or such a tensor with no dimensions, if it requires a gradient."""
+    number = check_range(name, value, low, ends=ends)
+    return (value.squeeze() if value.ndim else value) if is_tracked(value) else number
+
+
+def warn_if_tracked(name: str, *values: Any) -> None:
+    """Warn of parameters whose gradient will not be passed on."""
+    if torch.is_grad_enabled() and any(map(is_tracked, values)):
+        warn(f"{name} gets no gradient; detach it, or write the term into a smooth loss.", TorchfbWarning)
 
 
 def check_weights(name: str, value: Any) -> float | Tensor:
     """A finite number, or a tensor of numbers that may be infinite. None is negative."""
     weights = number_or_tensor(name, value)
-    if not isinstance(weights, Tensor):
-        return check_range(name, weights, ends="[)")
+    if not (isinstance(weights, Tensor) and weights.ndim):
+        return check_number(name, weights)
     if not (weights >= 0).all():
         raise ValueError(f"{name} must not be negative or NaN, but its least entry is {weights.min():g}.")
     return weights
@@ -46,7 +66,7 @@ def on_host(value: float | Tensor) -> Tensor:
 
 def like(parameter: Tensor, x: Tensor) -> Tensor:
     """``parameter`` with the dtype and device of ``x``. It crosses to a device once, unless it is changed."""
-    if parameter.device == x.device or parameter.is_inference():
+    if parameter.device == x.device or parameter.is_inference() or parameter.requires_grad:
         return parameter.to(x)
     version, copies = _uploads.get(parameter, (None, {}))
     if version != parameter._version:

@@ -9,11 +9,13 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfb.prox._composite import Composed
-from torchfb.prox._constraints import Box
+from torchfb.prox._composite import Composed, WithoutProx
+from torchfb.prox._constraints import Box, NonNegative, Simplex
 from torchfb.prox._elementwise import SquaredL2, Zero
 from torchfb.prox._penalty import Constraint, Jacobian, Penalty
+from torchfb.prox._pieces import Pieces
 from torchfb.prox._sum import NORMS, terms_of
+from torchfb.prox._variation import TotalVariation
 
 
 def split_ridge(penalty: Penalty, only_constraints: bool = False) -> tuple[Penalty, float]:
@@ -53,6 +55,22 @@ def with_repeated_rows(penalty: Penalty, rows: Tensor, x: Tensor) -> Penalty:
         return term._on_rows(rows, x) or term
 
     return reduce(operator.add, map(repeated, terms_of(penalty)), Zero())
+
+
+def simplex_pieces(simplex: Simplex, x: Tensor) -> Pieces:
+    """The bounds of a simplex's entries."""
+    return (simplex._box or NonNegative())._pieces(x)
+
+
+def check_differentiable(penalty: Penalty, x: Tensor) -> None:
+    """Refuse a penalty through whose prox, on tensors like ``x``, autograd cannot go."""
+    if isinstance(penalty, WithoutProx):
+        raise ValueError(f"{penalty!r} has no prox, so a solution under it cannot be differentiated.")
+    for term in terms_of(penalty):
+        if isinstance(term, TotalVariation) and term._dims(x) == 2:
+            raise ValueError(
+                f"A solution under an image's {term!r} cannot be differentiated; smooth it into the loss."
+            )
 
 
 def bounds_of(penalty: Penalty) -> Penalty:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -144,6 +145,17 @@ class Penalty(ABC):
         """The projection of a group of tensors."""
         return [self.project(x) for x in tensors]
 
+    def _detached(self) -> Penalty:
+        """The penalty at its tensors' present values, with no gradients; itself if none requires one."""
+        settings = {name: _detached(value) for name, value in getattr(self, "__dict__", {}).items()}
+        if all(value is getattr(self, name) for name, value in settings.items()):
+            return self
+        other, is_built_in = object.__new__(type(self)), type(self).__module__.startswith("torchfb.")
+        for name, value in settings.items():  # solvers take a built-in penalty's numbers as floats
+            is_number = is_built_in and isinstance(value, Tensor) and not value.ndim
+            vars(other)[name] = value.item() if is_number else value
+        return other
+
     def _is_uniform(self) -> bool:
         """Whether g treats all elements alike, so that a driver may join a group's tensors into one."""
         return False
@@ -204,6 +216,15 @@ class Constraint(Penalty):
 
     def _contains(self, x: Tensor) -> Tensor:
         return length(x - self.project(x)) <= round_off(x) * length(x)
+
+
+def _detached(value: Any) -> Any:
+    if isinstance(value, Penalty):
+        return value._detached()
+    if isinstance(value, tuple) and value and isinstance(value[0], Penalty):
+        terms = tuple(map(_detached, value))
+        return value if all(map(operator.is_, terms, value)) else terms
+    return value.detach().clone() if isinstance(value, Tensor) and value.requires_grad else value
 
 
 def brief(value: object) -> str:

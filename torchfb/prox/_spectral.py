@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchfb._support.checks import check_range
 from torchfb.prox._numerics import ratio, taint, wide
+from torchfb.prox._parameters import check_number
 from torchfb.prox._penalty import Constraint, Penalty
 
 _LARGE = 16  # the side from which a factorisation takes as long as a cheap loss
@@ -15,8 +15,8 @@ _LARGE = 16  # the side from which a factorisation takes as long as a cheap loss
 class Nuclear(Penalty):
     """``lam`` times the sum of a matrix's singular values, which lowers its rank."""
 
-    def __init__(self, lam: float) -> None:
-        self.lam = check_range("lam", lam, ends="[)")
+    def __init__(self, lam: float | Tensor) -> None:
+        self.lam = check_number("lam", lam)
 
     def value(self, x: Tensor) -> Tensor:
         """``lam`` times the nuclear norm."""

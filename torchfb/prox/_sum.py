@@ -112,7 +112,7 @@ class Sum(Penalty):
 
     def group_prox(self, tensors: Sequence[Tensor], step: Any) -> list[Tensor]:
         """The prox of a group of tensors."""
-        if self.l2:
+        if self.l2 or isinstance(self.l2, Tensor):
             factor = decay(self.l2, step)
             tensors, step = [x * factor for x in tensors], step * factor
         for term in self.chain:
@@ -208,7 +208,7 @@ def _exact_sum(terms: Sequence[Any]) -> Penalty:
     if len(terms) < 2:
         return terms[0] if terms else Zero()
     kind = Intersection if all(isinstance(term, Constraint) for term in terms) else Sum
-    return kind(_chain(terms), sum(term.lam for term in terms if type(term) is SquaredL2))
+    return kind(_chain(terms), next((term.lam for term in terms if type(term) is SquaredL2), 0))
 
 
 def _chain(terms: Sequence[Penalty]) -> list[Penalty]:
@@ -279,4 +279,4 @@ def _combine(operation: Callable[[Tensor, Tensor], Tensor], *values: float | Ten
             f"The two terms have parameters of shapes {tuple(one.shape)} and {tuple(other.shape)}; "
             "make them broadcast."
         ) from None
-    return result if result.ndim else result.item()
+    return result if result.ndim or result.requires_grad else result.item()

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfb._support.checks import check_range
 from torchfb.prox._denoise import denoise
 from torchfb.prox._numerics import averaging
+from torchfb.prox._parameters import check_number, warn_if_tracked
 from torchfb.prox._penalty import Jacobian, Penalty
 from torchfb.prox._taut_string import taut_slopes
 
@@ -24,8 +24,8 @@ class TotalVariation(Penalty):
             separate signals or images. By default a vector is a signal, and anything larger holds images.
     """
 
-    def __init__(self, lam: float, dims: int | None = None) -> None:
-        self.lam = check_range("lam", lam, ends="[)")
+    def __init__(self, lam: float | Tensor, dims: int | None = None) -> None:
+        self.lam = check_number("lam", lam)
         if dims not in (None, 1, 2):
             raise ValueError(f"dims must be 1 for signals, 2 for images or None, not {dims!r}.")
         self.dims = dims
@@ -41,7 +41,10 @@ class TotalVariation(Penalty):
             return x.clone()
         if dims == 2 and x.shape[-1] == 1:  # a column of pixels is a signal
             return taut_slopes(x.mT, weight, weight).mT
-        return taut_slopes(x, weight, weight) if dims == 1 else denoise(x, weight)
+        if dims == 1:
+            return taut_slopes(x, weight, weight)
+        warn_if_tracked("Through the prox of an image's total variation, lam", weight)
+        return denoise(x, weight.item() if isinstance(weight, Tensor) else weight)
 
     def prox_jacobian(self, x: Tensor, step: float) -> Jacobian | None:
         """For signals, the mean over each flat stretch of the prox."""

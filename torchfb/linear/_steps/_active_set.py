@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -13,7 +13,12 @@ _ROUNDS = 12  # a guess that needs more is better left to the splitting
 _SLACK = 1e-9  # an excess this small, relative to lam, is round-off
 _BLOCK_ELEMENTS = 2**19  # factored at once, within the cache
 _ENTERING = 6  # one column may enter for so many in use; more collinear ones would push each other out
+_SMALL, _MANY = 24, 12  # elimination pays up to this size, with so many problems for each column
+_SINGULAR = 1e-11  # of the diagonal: a smaller pivot is mostly the ridge
 _RIDGE = 1e-13  # relative to the diagonal; it lets a support with duplicate columns be factored
+
+Blocks = Callable[[Tensor, Tensor], Tensor]
+"""Maps some problems, and some columns for each, to a copy of those blocks of their matrices."""
 
 
 def polish(lassos: Lassos, x: Tensor, correlation: Tensor, pivots: int = 0) -> Tensor:
@@ -38,7 +43,11 @@ def polish(lassos: Lassos, x: Tensor, correlation: Tensor, pivots: int = 0) -> T
         live, lassos = live[order], lassos[order]
         x, signs, correlation = x[order], signs[order], correlation[order]
         half = lassos.lam[:, None] / 2
-        move = _solve_in_order(lassos, signs != 0, correlation.addcmul(signs, half, value=-1), sizes)
+        right, in_order = (
+            correlation.addcmul(signs, half, value=-1)[..., None],
+            torch.arange(len(x), device=x.device),
+        )
+        move = _solve_in_order(lassos.blocks, signs != 0, right, sizes, in_order)[0][..., 0]
         leaves = (x + move) * signs < 0
         if pivots:  # stop where the first coefficient reaches zero
             reach = (-x / move).where(leaves, 1.0)
@@ -56,11 +65,12 @@ def polish(lassos: Lassos, x: Tensor, correlation: Tensor, pivots: int = 0) -> T
     return polished
 
 
-def solve_on_support(lassos: Lassos, support: Tensor, right: Tensor) -> Tensor:
-    """Solve (G + l2)_SS·d_S = right_S for each problem's own S. d is zero off S, and where that fails."""
-    sizes, order = _by_size(support, torch.ones_like(support[:, 0]))
-    solution = _solve_in_order(lassos[order], support[order], right[order], sizes)
-    return torch.empty_like(solution).index_copy_(0, order, solution)
+def solve_on_supports(blocks: Blocks, support: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve G_SS·d_S = right_S for each problem's own S, and say which G_SS are singular.
+
+    ``right`` is (problems, columns, systems). d is zero off S, and where the solve fails.
+    """
+    return _solve_in_order(blocks, support, right, *_by_size(support, torch.ones_like(support[:, 0])))
 
 
 def _by_size(support: Tensor, wanted: Tensor) -> tuple[list[int], Tensor]:
@@ -70,19 +80,54 @@ def _by_size(support: Tensor, wanted: Tensor) -> tuple[list[int], Tensor]:
     return kept, order[: len(kept)]
 
 
-def _solve_in_order(lassos: Lassos, support: Tensor, right: Tensor, sizes: list[int]) -> Tensor:
-    """:func:`solve_on_support` for supports of these descending sizes."""
-    solution = torch.zeros_like(right)
-    columns = support.to(torch.uint8).argsort(dim=1, descending=True, stable=True)  # each support first
+def _solve_in_order(
+    blocks: Blocks, support: Tensor, right: Tensor, sizes: list[int], order: Tensor
+) -> tuple[Tensor, Tensor]:
+    """:func:`solve_on_supports`, given the problems in the ``order`` of their supports' descending sizes."""
+    solution, singular = torch.zeros_like(right), torch.zeros_like(support[:, 0])
+    flat, width = solution.view(-1, right.shape[2]), support.shape[1]
+    columns = _supports_first(support)
     for span, size in _similar(sizes):
-        index = columns[span, :size]
-        real = support[span].gather(1, index)  # shorter supports are padded with rows of the identity
-        matrix = lassos.quadratic.blocks(index).mul_(real[:, :, None] & real[:, None, :])
-        matrix.diagonal(dim1=1, dim2=2).mul_(1 + _RIDGE).add_(lassos.l2[span, None] + ~real)
-        factor, failed = torch.linalg.cholesky_ex(matrix)
-        part = torch.cholesky_solve((right[span].gather(1, index) * real)[:, :, None], factor)[:, :, 0]
-        solution[span].scatter_(1, index, part.masked_fill_(failed[:, None] > 0, 0))
-    return solution
+        rows = order[span]
+        index = columns[rows, :size]
+        places = index + width * rows[:, None]
+        real = support.take(places)  # shorter supports are padded with rows of the identity
+        part = right.reshape(flat.shape)[places] * real[..., None]
+        is_wide = size <= _SMALL and len(rows) >= _MANY * size
+        part, pivots = (_eliminate if is_wide else _factor)(blocks(rows, index), part, real)
+        flat[places], singular[rows] = part.nan_to_num_(0, 0, 0), ~(pivots > _SINGULAR)
+    return solution, singular
+
+
+def _supports_first(support: Tensor) -> Tensor:
+    """Each problem's columns, with those of its support first."""
+    inside = support.cumsum(1)
+    columns = torch.arange(support.shape[1], device=support.device).expand_as(inside)
+    places = torch.where(support, inside - 1, columns - inside + inside[:, -1:])
+    return torch.empty_like(inside).scatter_(1, places, columns)
+
+
+def _factor(matrix: Tensor, right: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
+    """The solutions by Cholesky factors, and the least pivots relative to the diagonal."""
+    matrix = matrix.mul_(real[:, :, None] & real[:, None, :])
+    diagonal = matrix.diagonal(dim1=1, dim2=2).mul_(1 + _RIDGE).add_(~real)
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    pivots = (factor.diagonal(dim1=1, dim2=2).square() / diagonal).amin(1) * (failed == 0)
+    return torch.cholesky_solve(right, factor).masked_fill_(failed[:, None, None] > 0, 0), pivots
+
+
+def _eliminate(matrix: Tensor, right: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
+    """The same by elimination across the problems. LAPACK takes them in turn, which is slow for small ones."""
+    matrix, right, used = (part.movedim(0, -1).contiguous() for part in (matrix, right, real.to(right.dtype)))
+    diagonal = matrix.diagonal().T.mul_(1 + _RIDGE).add_(1 - used)
+    before = diagonal.clone()
+    for k in range(len(matrix)):
+        factors = matrix[k, k + 1 :].mul(used[k] / diagonal[k])[:, None]
+        matrix[k + 1 :, k + 1 :].addcmul_(factors * used[k + 1 :, None], matrix[k, k + 1 :], value=-1)
+        right[k + 1 :].addcmul_(factors, right[k], value=-1)
+    for k in reversed(range(len(matrix))):
+        right[:k].addcmul_(matrix[:k, k, None], right[k].mul_(used[k] / diagonal[k]), value=-1)
+    return right.movedim(-1, 0), (diagonal / before).amin(0)
 
 
 def _similar(sizes: list[int]) -> Iterator[tuple[slice, int]]:

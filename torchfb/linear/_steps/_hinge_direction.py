@@ -5,11 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchfb._support.conjugate_gradients import conjugate_gradients
 from torchfb._support.distributed import total
 from torchfb.linear import _tuning
 from torchfb.linear._matrix import Matrix, is_sparse, symmetric_product
 from torchfb.linear._steps._hinge_rows import HingeRows
-from torchfb.linear._steps._systems import conjugate_gradients, solve_definite
+from torchfb.linear._steps._systems import solve_definite
 
 _CHECK_EVERY = 2  # each check of the residual is a read from the device
 _LEAST_FACTOR = 1e-4  # keeps the preconditioner definite in float32

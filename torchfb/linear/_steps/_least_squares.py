@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from torchfb._support.conjugate_gradients import conjugate_gradients
 from torchfb.linear._driver import Settings
 from torchfb.linear._matrix import thin_svd
 from torchfb.linear._quadratic import GramQuadratic, Lassos, RowQuadratic
 from torchfb.linear._statistics import chunks
-from torchfb.linear._steps._systems import conjugate_gradients
 
 _EPS = torch.finfo(torch.float64).eps
 _NEGLIGIBLE = 1e-12  # of ‖t‖²
