@@ -46,6 +46,7 @@ nav:
           - head.md
           - learned.md
           - lasso.md
+          - layers.md
           - glm.md
           - cv.md
           - glmnet.md
@@ -92,6 +93,7 @@ nav:
       - benchmarks/accuracy.md
       - benchmarks/glm.md
       - benchmarks/lasso.md
+      - benchmarks/layers.md
       - benchmarks/svm.md
       - benchmarks/sparsity.md
       - benchmarks/optimizer.md

@@ -1,4 +1,4 @@
-"""The head, the LASSO, the SVM and the optimizer on CUDA and on the CPU, each beside plain torch.
+"""The head, the LASSO, NNLS, the SVM and the optimizer on CUDA and on the CPU, each beside plain torch.
 
 Every run starts with its rows on the device, and ends by reading its score, which waits for the device. The
 rows are made up, in MNIST's shape, so that nothing is downloaded.
@@ -91,6 +91,37 @@ def lasso(rows=20_000, units=1000, lam=1.0):
     return compare("Objective", ways, features.double(), one_hot(y, 10).double())
 
 
+def nnls(pixels=100_000, matrices=1):
+    """Unmixing, with one matrix for all pixels or with several; and the gradient of the error in them."""
+
+    def error(solve, A, B):
+        A = A.clone().requires_grad_()
+        value = (A @ solve(A, B) - B).square().sum()
+        return value.detach() + 0 * torch.autograd.grad(value, A)[0].sum()
+
+    def plain(A, B):
+        gram, products = A.mT.detach() @ A.detach(), A.mT.detach() @ B
+        step = 1 / torch.linalg.eigvalsh(gram)[:, -1:, None]
+        x = ahead = torch.zeros_like(products)
+        for n in range(FISTA_STEPS):
+            last, x = x, (ahead - step * (gram @ ahead - products)).relu()
+            ahead = x + n / (n + 3) * (x - last)
+        return x
+
+    draw = partial(torch.rand, generator=torch.Generator().manual_seed(0))
+    A, shape = draw(matrices, 50, 12), (matrices, -1, pixels // matrices)
+    B = A @ (draw(12, pixels) - 0.6).relu().reshape(shape) + 0.1 * (draw(50, pixels) - 0.5).reshape(shape)
+    ways = {
+        "`nnls`, with its backward pass": partial(error, lambda A, B: torchfb.nnls(A, B).x),
+        f"torch: {FISTA_STEPS} steps of FISTA, with none": partial(error, plain),
+    }
+    return compare("Squared error", ways, A, B)
+
+
+def nnls_own_matrices(pixels=20_000):
+    return nnls(pixels, matrices=pixels)
+
+
 def svm(x, y, outputs, **more_ways):
     def objective(weight, x, y):
         signs = 2 * one_hot(y, max(2, outputs))[:, -outputs:] - 1
@@ -160,6 +191,6 @@ def optimizer(rows=60_000, batch_size=250, lam=1e-4):
 if __name__ == "__main__":
     main(
         __file__,
-        [head, lasso, svm_digit_nine, svm_ten_digits, optimizer],
+        [head, lasso, nnls, nnls_own_matrices, svm_digit_nine, svm_ten_digits, optimizer],
         " and ".join(map(name_of, DEVICES)),
     )

@@ -102,16 +102,17 @@ def gradients():
     x, matrix, b = cp.Variable(20), cp.Parameter((50, 20)), cp.Parameter(50)
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(matrix @ x - b)), [x >= 0]), [matrix, b], [x])
     ways = {"`nnls`": lambda: torchfb.nnls(A, B.T).x.T, "cvxpylayers": lambda: layer(A, B)[0]}
-    rows, first = [], None
+    direction, rows = torch.randn_like(A), []
+    up, down = (loop((A + h * direction).detach().numpy(), B.numpy(), 0) for h in (1e-7, -1e-7))
+    slope = float(((up - down) * weights.numpy()).sum()) / 2e-7
     for name, solve in ways.items():
         forward, found = seconds(solve, 1.0)
         backward, (gradient,) = seconds(
             lambda x=found: torch.autograd.grad(x, A, weights, retain_graph=True), 1.0
         )
-        first = gradient if first is None else first
-        difference = f"{float(gradient.dist(first) / first.norm()):.0e}"
+        difference = f"{abs(float((gradient * direction).sum()) / slope - 1):.0e}"
         rows.append([name, f"{1e3 * forward:.1f} ms", f"{1e3 * backward:.1f} ms", difference])
-    return table(["256 problems of 50 × 20", "Forward", "Backward", "Gradient's difference"], rows)
+    return table(["256 problems of 50 × 20", "Forward", "Backward", "Gradient's error"], rows)
 
 
 if __name__ == "__main__":

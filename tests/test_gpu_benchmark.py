@@ -9,6 +9,8 @@ import torch
 SMALL = {
     "head": {"rows": 300, "units": 20},
     "lasso": {"rows": 300, "units": 20},
+    "nnls": {"pixels": 50},
+    "nnls_own_matrices": {"pixels": 20},
     "svm_digit_nine": {"rows": 40},
     "svm_ten_digits": {"rows": 100},
     "optimizer": {"rows": 500, "batch_size": 50},

@@ -146,3 +146,10 @@ def test_a_penalty_that_is_not_convex_gives_a_fit_on_its_support():
 def test_refusals(arguments, message):
     with pytest.raises(ValueError, match=message):
         torchfb.lstsq(*arguments)
+
+
+def test_glm_solves_many_outputs_as_a_batch():
+    A, B, penalty = randn(30, 8), randn(30, 150), prox.L1(2) + prox.NonNegative() + prox.SquaredL2(0.5)
+    result = torchfb.glm(A, B, penalty=penalty)
+    assert result.gap < 1e-12
+    assert_close(result.x, lstsq(A - A.mean(0), B - B.mean(0), penalty).x)

@@ -112,7 +112,7 @@ class Batch:
 
     @property
     def step(self) -> Tensor:
-        """A forward–backward step that the curvature allows. A prox that is not convex may jump at a long one."""
+        """A step that the curvature allows; shorter for a penalty that is not convex, whose prox may jump."""
         return 1 / ((2 if self.penalty.g.convex else 8) * self.gram.shape[-1] * self.scales.square())
 
     def times(self, x: Tensor) -> Tensor:

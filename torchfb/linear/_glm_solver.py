@@ -13,16 +13,18 @@ from torch import Tensor
 
 from torchfb._support.distributed import total
 from torchfb.linear import _cost_model
+from torchfb.linear._batch import Batch, RowPenalty
 from torchfb.linear._certificate import DualityGap, check_conjugate, minimise_unpenalised
 from torchfb.linear._driver import Run, Settings, Solution
 from torchfb.linear._objective import Point, TotalLoss
-from torchfb.linear._penalty_term import CompositeTerm, PenaltyTerm
+from torchfb.linear._penalty_term import CompositeTerm, PenaltyTerm, PiecewiseTerm
 from torchfb.linear._solver import Solver
+from torchfb.linear._steps._batch_splitting import BatchSplitting
 from torchfb.linear._steps._descent import Descent
 from torchfb.linear._steps._engine import ScaledProblem, WorkingSet
 from torchfb.linear._steps._newton_model import NewtonModel
 from torchfb.methods import resolve
-from torchfb.prox import Constraint, Penalty, Zero
+from torchfb.prox import L1, Box, Constraint, Penalty, Zero
 from torchfb.prox._internal import (
     ShapedPenalty,
     bounds_of,
@@ -277,6 +279,13 @@ class GLMSolver(Solver):
     def _to_gap(self, penalty: PenaltyTerm, settings: Settings) -> tuple[Run, Tensor, bool]:
         """The run, its duality gap, and whether coefficients diverge."""
         self._look_ahead(penalty)
+        if (
+            settings.is_default
+            and settings.tol
+            and not self.point.w.any()
+            and isinstance(penalty, PiecewiseTerm)
+        ):
+            self._solve_outputs_apart(penalty, settings)
         gap = DualityGap(self.smooth, penalty, self.deviance, settings)
         with Run("glm", settings) as run:
             run.drive(step := Descent(self, penalty, gap, run))
@@ -304,6 +313,21 @@ class GLMSolver(Solver):
             found = scaled.minimise(settings.tol, settings.max_iter, watch)
         self.point, vanished = self.smooth.at(*scaled.coefficients()), has_vanished(found.objective)
         return replace(found, status=Status.CONVERGED) if vanished else found, vanished
+
+    def _solve_outputs_apart(self, penalty: PiecewiseTerm, settings: Settings) -> None:
+        """Start from a batch's solutions, if the squared loss has many outputs that share their penalty."""
+        smooth, point, pieces = self.smooth, self.point, torch.stack([*vars(penalty.pieces).values()])
+        if not (_cost_model.batch_pays(smooth) and pieces.eq(pieces[..., :1]).all()):
+            return
+        gram, (lam, lower, upper) = smooth.matrix.gram()[None].clone(), pieces[..., 0]
+        gram[0].diagonal().add_(penalty.l2)
+        rows, cross = RowPenalty(L1(lam) + Box(lower, upper), lam), -point.gradient.T.contiguous() / 2
+        scales = rows.scales(gram)
+        step = BatchSplitting(
+            Batch(gram, cross, (cross / scales).square().amax(1), rows, len(lam), scales), 1e-9
+        )
+        Run("batch", replace(settings, callback=None), lambda *_: False).drive(step)
+        self.point = smooth.at(penalty.project(step.point().T.contiguous()), point.b)
 
     def _look_ahead(self, penalty: PenaltyTerm) -> None:
         """Go on along the line through the last two solutions, if that lowers this penalty's objective."""

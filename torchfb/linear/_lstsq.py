@@ -83,10 +83,15 @@ def lstsq(
         fields["status"] = Status.CONVERGED
     elif tol and fields["status"] is not Status.STOPPED:
         failed = (~solved).nonzero()
-        remedy = "Raise max_iter" if fields["status"] is Status.ITERATION_LIMIT else "Add prox.SquaredL2"
+        remedy = (
+            "Raise max_iter"
+            if fields["status"] is Status.ITERATION_LIMIT
+            else "Rescale the data, add prox.SquaredL2"
+        )
         warn(
-            f"{len(failed)} of {len(gaps)} problems did not converge, the first at index {failed[0].tolist()}; "
-            f"result.solved says which. The worst gap is {float(gaps.max()):.2g}. {remedy}, or raise tol.",
+            f"{len(failed)} of {len(gaps)} problems did not converge, the first at index "
+            f"{failed[0].tolist()}; result.solved says which. The worst gap is {float(gaps.max()):.2g}. "
+            f"{remedy}, or raise tol.",
             ConvergenceWarning,
         )
     gaps = problems.shaped(gaps[:, None], by_problem=True)
@@ -147,7 +152,7 @@ class _Problems:
             yield slice(done, done := done + len(batch.cross)), batch
 
     def shaped(self, rows: Tensor, by_problem: bool = False) -> Tensor:
-        """From a row for each problem to the shape of x; or to that of the problems, if a row has one entry."""
+        """From a row for each problem to the shape of x; or, from one entry each, to that of the batch."""
         x = rows.view(*self._leading, self.B.shape[2], rows.shape[1])
         x = x[..., 0] if by_problem else x.mT
         return x[..., 0] if self._is_vector else x

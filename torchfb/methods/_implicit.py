@@ -1,7 +1,8 @@
 """Gradients through a solution, by the implicit function theorem.
 
-A solution is a fixed point of T(x, θ) = prox(x − t∇f(x, θ), θ). So the backward pass solves (I − ∂T/∂x)ᵀu = v,
-and hands u to one differentiable step taken at the solution. Autograd finds θ, and no iterate is kept.
+A solution is a fixed point of T(x, θ) = prox(x − t∇f(x, θ), θ). So the backward pass solves
+(I − ∂T/∂x)ᵀu = v, and hands u to one differentiable step taken at the solution. Autograd finds θ, and no
+iterate is kept.
 """
 
 from __future__ import annotations
@@ -39,7 +40,7 @@ class _Solution(torch.autograd.Function):
         u, singular = ctx.adjoint(v.contiguous())
         if not ctx.converged:
             warn(
-                "The solve did not converge, so these gradients are not those of the optimum. Raise max_iter.",
+                "The solve did not converge, so its gradients are not those of the optimum. Raise max_iter.",
                 ConvergenceWarning,
             )
         elif count := int(singular.sum()):

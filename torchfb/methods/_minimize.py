@@ -60,8 +60,8 @@ def minimize(
         max_iter: The most iterations. With multipliers, an iteration is a whole round between their steps.
         callback: Receives each :class:`~torchfb.result.Iterate`; a true return value stops the run.
         lipschitz: The Lipschitz constant of ∇f, from which methods with a fixed step take theirs.
-        differentiable: Whether ``x`` passes gradients on to the penalty's tensors and to whatever ``f`` closes
-            over. ``f`` must then have second derivatives.
+        differentiable: Whether ``x`` passes gradients on to the penalty's tensors and to whatever ``f``
+            closes over. ``f`` must then have second derivatives.
 
     Returns:
         A :class:`~torchfb.Result` whose ``x`` has the structure of ``x0``.
@@ -99,15 +99,17 @@ def minimize(
             result = iterate(problem, method, start, Stationarity(problem, start, tol), export, *limits)
     x = result.x
     if tracked:
-        given = [(penalty if key is _ALL else _entry(penalty, key), count) for _, _, count, key in groups]
-        live = Blocks(function.packing, [(each or Zero(), count) for each, count in given])
+        live = Blocks(function.packing, [(_as_given(penalty, key), count) for *_, count, key in groups])
         smooth = None if f is None else lambda v: f(function.structure(v))
         x = differentiated(x, smooth, live.prox, result.converged)
     return replace(result, x=function.structure(x))
 
 
-def _entry(penalties: Any, key: Any) -> Any:
-    return penalties.get(key) if isinstance(penalties, Mapping) else penalties[key]
+def _as_given(penalty: Any, key: Any) -> Penalty:
+    """A group's penalty with its own tensors, which may require gradients."""
+    if key is not _ALL:
+        penalty = penalty.get(key) if isinstance(penalty, Mapping) else penalty[key]
+    return penalty or Zero()
 
 
 def groups_of(penalty: Penalties, x0: Any) -> list[tuple[Penalty, int, Any]]:

@@ -58,13 +58,14 @@ class GroupL2(Penalty):
             dummies of a factor. By default each slice is a group.
     """
 
+    lam: Any
     groups: tuple[Any, ...] | None = None
     _codes: Tensor  # each slice's group, as a number from 0
 
     def __init__(
         self, lam: float | Tensor | Sequence[float], dim: int = 0, joint: bool = False, groups: Any = None
     ) -> None:
-        self.lam: Any = check_weights("lam", lam)
+        self.lam = check_weights("lam", lam)
         self.dim = check_integer("dim", dim)
         self.joint = bool(joint)
         if self._has_strengths:

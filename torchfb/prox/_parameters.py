@@ -23,7 +23,7 @@ def own_tensor(name: str, value: Any) -> Tensor:
 
 
 def number_or_tensor(name: str, value: Any) -> float | Tensor:
-    """A float if ``value`` has no dimensions, or else a copy; but a tensor that requires a gradient itself."""
+    """A float if ``value`` has no dimensions, or else a copy. A tensor that requires a gradient is kept."""
     if is_tracked(value):
         return as_real_tensor(name, value)
     tensor = own_tensor(name, value)

@@ -117,7 +117,7 @@ def _factor(matrix: Tensor, right: Tensor, real: Tensor) -> tuple[Tensor, Tensor
 
 
 def _eliminate(matrix: Tensor, right: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
-    """The same by elimination across the problems. LAPACK takes them in turn, which is slow for small ones."""
+    """The same by elimination across the problems. LAPACK takes them in turn, which is slow if small."""
     matrix, right, used = (part.movedim(0, -1).contiguous() for part in (matrix, right, real.to(right.dtype)))
     diagonal = matrix.diagonal().T.mul_(1 + _RIDGE).add_(1 - used)
     before = diagonal.clone()

@@ -16,8 +16,8 @@ def pivot(batch: Batch, x: Tensor, rounds: int, cautious: bool) -> Tensor:
     """Move each ``x`` towards its optimum, which a round that changes no entry's piece has found.
 
     A round solves for the entries that are not at a kink or a bound. Those that cross one stay on it; if none
-    does, those that violate optimality come off theirs. ``cautious`` rounds stop at the first crossing and free
-    one entry at a time, so they always descend, which also gets through a support that exceeds the rank.
+    does, those that violate optimality come off theirs. ``cautious`` rounds stop at the first crossing and
+    free one entry at a time, so they always descend, which also gets through a support above the rank.
     """
     pieces, has_norm = batch.penalty.pieces, batch.penalty.has_norm
     assert pieces is not None
@@ -89,11 +89,12 @@ def is_loose(batch: Batch, x: Tensor) -> Tensor:
 def solve_free(
     batch: Batch, free: Tensor, right: Tensor, total: Tensor | float | None
 ) -> tuple[Tensor, Tensor]:
-    """Solve G·d = right on the ``free`` entries, with Σd = ``total`` if given; and say where G is singular."""
+    """Solve G·d = right on the ``free`` entries, with Σd = ``total`` if given; say where G is singular."""
     if total is None:
         solution, singular = solve_on_supports(batch.blocks, free, right[..., None])
         return solution[..., 0], singular
-    weight = batch.gram.diagonal(dim1=1, dim2=2).mean(1).expand(len(free))
+    diagonal = batch.gram.diagonal(dim1=1, dim2=2)
+    weight = diagonal.where(diagonal > 0, batch.scales.square()).amin(1).expand(len(free))
 
     def blocks(rows: Tensor, index: Tensor) -> Tensor:
         """A multiple of (Σd)² changes no solution, and makes G definite wherever the solution is unique."""

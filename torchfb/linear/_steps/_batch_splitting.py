@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 
 import numpy as np
@@ -14,10 +13,11 @@ from torchfb.linear._driver import Check, Step
 from torchfb.linear._steps._batch_pivots import pivot
 from torchfb.linear._steps._douglas_rachford import RELAXATION, rebalancing
 
-K = lambda n, d: float(os.environ.get(n, d))
 _REBALANCE_EVERY = 20  # iterations
 _SINGLE_ITERATIONS = 300  # in float32, which is enough to find most problems' pieces
 _FIRST_PIVOTS = 12  # before any iteration, where each problem would need an eigendecomposition of its own
+_PIVOTS = 6  # after some iterations: a guess that needs more is better left to the splitting
+_CAUTIOUS_FROM = 100  # iterations; by then moving many entries at once has failed
 _LONGEST_STAGE = 320  # iterations between two checks
 
 
@@ -39,7 +39,7 @@ class BatchSplitting(Step):
             torch.arange(len(self._x), device=self._x.device),
         )
         self._method: _DouglasRachford | None = None
-        self._is_checked, self.check_every = True, int(K("FIRST", 20))
+        self._is_checked, self.check_every = True, 2 * _REBALANCE_EVERY
 
     def check(self) -> Check:
         batch, live = self._batch, self._live
@@ -50,9 +50,9 @@ class BatchSplitting(Step):
         else:
             x = self._method.point()
             if self._finishes:
-                cautious = self._iterations > K("CAU", 100)
+                cautious = self._iterations > _CAUTIOUS_FROM
                 x = batch.penalty.prox(x, 0 * batch.step) if batch.penalty.total is None else x
-                x = pivot(batch, x, self._iterations // 4 if cautious else int(K("ROUNDS", 6)), cautious)
+                x = pivot(batch, x, self._iterations // 4 if cautious else _PIVOTS, cautious)
                 self.check_every = min(2 * self.check_every, _LONGEST_STAGE)
         x, gap = batch.certify(x)
         better = (gap < self.gap[live]) | (self._method is None)
@@ -61,8 +61,6 @@ class BatchSplitting(Step):
             gap.where(better, self.gap[live]),
         )
         self._is_checked, gaps = True, self.gap.cpu().numpy()
-        if K("V", 0):
-            print(self._iterations, len(live), int((gaps > self._tol).sum()))
         return Check(np.zeros_like(gaps), gaps, 1.0, (gaps <= self._tol) | ~self._is_live)
 
     def advance(self, live: np.ndarray) -> int:
@@ -91,7 +89,7 @@ class _DouglasRachford:
         values, basis = values[:, -batch.rank :].clamp_(min=0), basis[..., -batch.rank :]
         top = values[:, -1:].where(values[:, -1:] > 0, 1.0)
         rho = (
-            values.median(1, keepdim=True).values.maximum(1e-6 * top) * K("RHO", 1)
+            values.median(1, keepdim=True).values.maximum(1e-6 * top) * 2
             if batch.penalty.g.convex
             else 4 * top
         )
@@ -114,9 +112,7 @@ class _DouglasRachford:
         self._z = self._prox(self._y)
         if rebalance and self._batch.penalty.g.convex:
             dual, before = self._y - self._z, self._rho
-            self._set_rho(
-                (before * rebalancing(x, self._z, z, dual)[:, None] ** K("RB", 1)).clamp(1e-12, 1e12)
-            )
+            self._set_rho((before * rebalancing(x, self._z, z, dual)[:, None]).clamp(1e-12, 1e12))
             self._y = self._z.addcmul(dual, before / self._rho)
 
     def point(self) -> Tensor:
