@@ -110,7 +110,7 @@ def gradients():
         backward, (gradient,) = seconds(
             lambda x=found: torch.autograd.grad(x, A, weights, retain_graph=True), 1.0
         )
-        difference = f"{abs(float((gradient * direction).sum()) / slope - 1):.0e}"
+        difference = f"{abs(float((gradient * direction).sum()) - slope) / float(gradient.norm()):.0e}"
         rows.append([name, f"{1e3 * forward:.1f} ms", f"{1e3 * backward:.1f} ms", difference])
     return table(["256 problems of 50 × 20", "Forward", "Backward", "Gradient's error"], rows)
 
