@@ -279,12 +279,8 @@ class GLMSolver(Solver):
     def _to_gap(self, penalty: PenaltyTerm, settings: Settings) -> tuple[Run, Tensor, bool]:
         """The run, its duality gap, and whether coefficients diverge."""
         self._look_ahead(penalty)
-        if (
-            settings.is_default
-            and settings.tol
-            and not self.point.w.any()
-            and isinstance(penalty, PiecewiseTerm)
-        ):
+        pays = settings.is_default and settings.tol and _cost_model.batch_pays(self.smooth)
+        if pays and isinstance(penalty, PiecewiseTerm) and not self.point.w.any():
             self._solve_outputs_apart(penalty, settings)
         gap = DualityGap(self.smooth, penalty, self.deviance, settings)
         with Run("glm", settings) as run:
@@ -315,9 +311,9 @@ class GLMSolver(Solver):
         return replace(found, status=Status.CONVERGED) if vanished else found, vanished
 
     def _solve_outputs_apart(self, penalty: PiecewiseTerm, settings: Settings) -> None:
-        """Start from a batch's solutions, if the squared loss has many outputs that share their penalty."""
+        """Start from a batch's solutions, if the outputs share their penalty."""
         smooth, point, pieces = self.smooth, self.point, torch.stack([*vars(penalty.pieces).values()])
-        if not (_cost_model.batch_pays(smooth) and pieces.eq(pieces[..., :1]).all()):
+        if not pieces.eq(pieces[..., :1]).all():
             return
         gram, (lam, lower, upper) = smooth.matrix.gram()[None].clone(), pieces[..., 0]
         gram[0].diagonal().add_(penalty.l2)

@@ -31,6 +31,7 @@ _ROUND_OFF = 64  # times eps: the least tolerance, since ρ magnifies the round-
 _PATIENCE = 30  # rounds in which the error must halve
 _STUCK = 0.99  # a residual that keeps this share of its length has not answered to ρ
 _HOPELESS = 8  # rounds stuck, in each of which ρ grows tenfold, after which infeasibility is tested
+_SLIGHT = 1e-9  # a relative violation that shows no infeasibility, however small tol is
 _LEAST_VIOLATION = 1e-4  # the relative fall of a least violation that the probes may leave open
 
 _ADVICE = {
@@ -102,12 +103,8 @@ class AugmentedLagrangian:
     def __init__(
         self, problem: Problem, terms: Sequence[Term], method: Method, x0: Tensor, tol: float
     ) -> None:
-        self._problem, self._terms, self._method, self._tol = (
-            problem,
-            terms,
-            method,
-            tol and max(tol, _ROUND_OFF * problem.eps(x0)),
-        )
+        self._problem, self._terms, self._method = problem, terms, method
+        self._tol = tol and max(tol, _ROUND_OFF * problem.eps(x0))
         self.state, self._eps, self.error = State(x0, x0), problem.eps(x0), math.inf
         self._looks, self._allowed, self._stuck = _FIRST_LOOKS, math.inf, 0
         self._largest = 0.0  # of the objective's sizes so far
@@ -145,7 +142,7 @@ class AugmentedLagrangian:
     def _is_infeasible(self, inner: Problem) -> bool:
         """Whether a violation outlasts a vast rise of ρ, at a point that minimises the Lagrangian."""
         is_stuck = math.hypot(*(it.length for it in self.residuals)) > _STUCK * math.hypot(*self._lengths)
-        is_violated = any(it.excess > max(self._tol, 1e-9) for it in self.residuals)
+        is_violated = any(it.excess > max(self._tol, _SLIGHT) for it in self.residuals)
         self._stuck = self._stuck + 1 if is_stuck and is_violated else 0
         if self._stuck < _HOPELESS:
             return False
@@ -189,11 +186,8 @@ class AugmentedLagrangian:
         """Set the residuals and the objective, and return whether they and ‖x‖² are finite."""
         x = self.state.x
         self.residuals = [term.residual(x, self._eps) for term in self._terms]
-        parts = [
-            self._problem.value(x),
-            float(self._problem.penalty(x)),
-            *(it.value for it in self.residuals),
-        ]
+        parts = [self._problem.value(x), float(self._problem.penalty(x))]
+        parts += [residual.value for residual in self.residuals]
         self.objective, self._size = sum(parts), sum(map(abs, parts))
         self._largest = max(self._largest, self._size)
         return math.isfinite(self._size + sum(map(sum, self.residuals)) + float(x.square().sum()))
