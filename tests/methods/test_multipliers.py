@@ -102,6 +102,14 @@ def test_a_linear_programme_in_any_units(cost, size, unit):
     np.testing.assert_allclose(result.multipliers[0].numpy() * units / cost, limits[0].dual_value, atol=1e-3)
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_start_that_is_feasible_but_for_round_off(dtype):
+    wanted = minimize(distance, torch.zeros(24, dtype=dtype), prox.Affine(A, B)).objective
+    result = minimize(distance, torch.tensor(TRUTH, dtype=dtype) * (1 + 1e-7), prox.Box(B, B).of(A))
+    assert result.converged
+    assert result.objective == pytest.approx(wanted, rel=1e-4)
+
+
 def test_a_curved_constraint_that_is_flat_at_the_start():
     slope = torch.tensor([3.0, -4.0], dtype=torch.float64)
     on_circle = prox.Box(4, 4).of(lambda x: x @ x)

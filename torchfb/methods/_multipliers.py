@@ -132,7 +132,7 @@ class AugmentedLagrangian:
             term.y = term.augmented(term.image(self.state.x))[1]
             if error > tol and residual.length > last / 2 and (finished or fall < ascent / 100):
                 term.rho *= 10 if self._stuck else 2  # the multiplier is what lags
-            elif not finished and fall > 10 * ascent:
+            elif (not finished and fall > 10 * ascent) or self.error > 10 * max([*errors, tol]):
                 term.rho /= 2  # x is what lags
         self._lengths = [residual.length for residual in self.residuals]
         if is_infeasible:
@@ -208,12 +208,12 @@ class AugmentedLagrangian:
         return probes.relative_gap(x.abs(), objective, tol, may_vanish=abs(objective) <= tol * self._largest)
 
     def _first_rho(self, term: Term, x: Tensor) -> float:
-        """The ρ at which the term weighs as much as the objective, over a move that could satisfy it."""
+        """The ρ at which the term weighs as much as the objective, over a long move that could satisfy it."""
         problem, move, c = self._problem, random_move(x), term.image(x)
         gain = norm(term.image(x + move) - c) / norm(move)
         if not 0 < gain < math.inf:
             return 1.0
-        length = norm(term.offset(c)) / gain or norm(move)
+        length = max(norm(term.offset(c)) / gain, norm(x)) or 1.0
         near = Trial(problem, x, 1.0, problem.project(x + self._eps ** (1 / 3) * move))
         curvature = abs(near.curvature) / near.distance**2 if near.finite and near.distance else 0.0
         here, there = (
