@@ -20,6 +20,7 @@ from torchfb.experiments._figures import Line, Panel
 from torchfb.experiments._study import LEAST_ERROR, Job, MethodRun, Runs, Study, stack
 from torchfb.experiments._trace import CompositeProblem, Tracer
 from torchfb.methods import Accelerated, Auto, FixedStep, QuasiNewton, Stochastic, minimize
+from torchfb.methods._internal import random_direction
 
 _COSTS = ("iterations", "calls", "seconds", "objective_error")
 _RESERVED = (*_COSTS, "study", "method", "seed", "fold", "warnings", "blow_ups", "missed", "objective")
@@ -179,7 +180,7 @@ class GivenProblemStudy(CompositeStudy):
 def _curvature(function: Function, x: Tensor) -> float | None:
     """The Hessian's norm at ``x``, by power iteration on differences of gradients; or None."""
     gradient, reach = function(x)[1], torch.finfo(x.dtype).eps ** (1 / 3) * x.norm().clamp_min(1)
-    change = torch.randn(x.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(x)
+    change = random_direction(x)
     for _ in range(_POWER_ITERATIONS):
         change = (
             function(x + reach * change / change.norm().clamp_min(torch.finfo(x.dtype).tiny))[1] - gradient

@@ -77,9 +77,9 @@ class Tracer:
     def run(self, method: Method, due: np.ndarray, goal: float, lipschitz: float | None) -> MethodRun:
         """Iterate up to the last of ``due``, or until the score is ``goal``. Metrics are taken at ``due``."""
         function, metrics, run = self.function, self._problem.metrics, MethodRun()
-        blocks, dtypes = _CountingBlocks(function.packing, self._groups), tensors_of(self._problem.x0)
+        blocks, parts = _CountingBlocks(function.packing, self._groups), tensors_of(self._problem.x0)
         constant = None if lipschitz is None else lambda: lipschitz
-        problem = Problem(function, blocks, constant, dtypes=[part.dtype for part in dtypes])
+        problem = Problem(function, blocks, constant, dtypes=[part.dtype for part in parts])
         measures = [_measure(metrics, function.structure(self.start.clone()))]
         proxes, judging = [0], [0.0]
 

@@ -25,7 +25,7 @@ class RowPenalty:
 
     @cached_property
     def pieces(self) -> Pieces | None:
-        """g as an L1 norm within bounds, if it is one but for any :attr:`total`."""
+        """g as an L1 norm within bounds, if it is one. For a simplex, its bounds without its sum."""
         return simplex_pieces(self.g, self.like) if type(self.g) is Simplex else self.g._pieces(self.like)
 
     @property
@@ -35,10 +35,10 @@ class RowPenalty:
 
     @cached_property
     def has_norm(self) -> bool:
-        """Whether some piece has a slope."""
+        """Whether some L1 weight is above zero."""
         return self.pieces is not None and bool(self.pieces.lam.any())
 
-    @property
+    @cached_property
     def takes_steps_by_entry(self) -> bool:
         """Whether the prox takes a step for each entry."""
         return self.g._pooled(self.like).shape == self.like.shape

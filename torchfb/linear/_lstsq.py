@@ -138,10 +138,10 @@ class _Problems:
         shared = _gram(self.A, l2) if len(self.A) == 1 else None
         each = m if shared is not None else m + n * (m + n)
         size = max(1, factor * min(_CHUNK // n, _READ // max(each, 1)))
-        group, width = max(1, size // max(k, 1)), size
-        for first, column in product(range(0, count, group), range(0, k, width)):
+        group = max(1, size // max(k, 1))
+        for first, column in product(range(0, count, group), range(0, k, size)):
             A = (self.A if shared is not None else self.A[first : first + group]).double()
-            B = self.B[first : first + group, :, column : column + width].double()
+            B = self.B[first : first + group, :, column : column + size].double()
             gram = _gram(A, l2) if shared is None else shared
             gram = gram if len(gram) == 1 else gram.repeat_interleave(B.shape[2], 0)
             squares = torch.linalg.vector_norm(B, dim=1).square_() if B.stride(1) == 1 else B.square().sum(1)
@@ -159,7 +159,8 @@ class _Problems:
 
 
 def _gram(A: Tensor, l2: float) -> Tensor:
-    gram = A.double().mT @ A.double()
+    A = A.double()
+    gram = A.mT @ A
     gram.diagonal(dim1=1, dim2=2).add_(l2)
     return gram
 

@@ -144,14 +144,14 @@ def norm(x: Tensor) -> float:
     return float(vector_norm(wide(x)))
 
 
-def random_signs(x: Tensor, seed: int = 0) -> Tensor:
+def random_signs(x: Tensor) -> Tensor:
     """±1 for each entry of ``x``. The global random stream is left alone."""
-    coins = torch.rand(x.shape, generator=torch.Generator().manual_seed(seed), device="cpu") < 0.5
+    coins = torch.rand(x.shape, generator=torch.Generator().manual_seed(0), device="cpu") < 0.5
     return coins.to(x).mul_(2).sub_(1)
 
 
 def random_direction(x: Tensor, seed: int = 0) -> Tensor:
-    """A normal draw for each entry of ``x``, likewise."""
+    """A normal draw for each entry of ``x``. The global random stream is left alone."""
     return torch.randn(x.shape, generator=torch.Generator().manual_seed(seed), device="cpu").to(x)
 
 

@@ -70,7 +70,7 @@ class QuasiNewton(Method):
 
 
 def _lengths(trial: Trial) -> list[float]:
-    """Those of a trial's move and change of gradient, in the scaled variables."""
+    """The norms of a trial's move and of its change of gradient, in the scaled variables."""
     return trial.extras[3:] or [trial.distance, trial.gradient_change]
 
 

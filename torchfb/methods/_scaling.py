@@ -1,4 +1,4 @@
-"""A scale for each variable, learnt from the quasi-Newton pairs at no cost in calls of f."""
+"""A scale for each variable, learnt from the quasi-Newton pairs."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ class Scaling:
         A variable that has shown no curvature keeps its scale. One whose gradient is all round-off would
         get an ever larger one, so scales are bounded about their median.
         """
-        # Until there are scales, looks grow ever rarer, so that even variables do not pay for them.
+        # Until there are scales, check ever less often, so that well-scaled problems pay little.
         every = _EVERY if self._scales is not None else max(_EVERY, 2 ** pairs.count.bit_length() // 4)
         if pairs.count % every:
             return None

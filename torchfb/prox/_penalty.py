@@ -124,7 +124,7 @@ class Penalty(ABC):
         return self.value(x)
 
     def __add__(self, other: Penalty) -> Penalty:
-        """The sum of two penalties. If it has no exact prox, it serves where :meth:`of`'s result does."""
+        """The sum of two penalties. Without an exact prox, only ``minimize`` and the GLM solvers take it."""
         from torchfb.prox._sum import add  # the rules name every subclass
 
         return add(self, other) if isinstance(other, Penalty) else NotImplemented

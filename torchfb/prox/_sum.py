@@ -167,9 +167,9 @@ class Intersection(Sum, Constraint):
 
 
 def add(left: Penalty, right: Penalty) -> Penalty:
-    """``left + right``. Without an exact prox, as many terms as can keep theirs.
+    """``left + right``. If the sum has no exact prox, some terms share one and the rest get multipliers.
 
-    Terms that are not convex have the first claim on it, then constraints, and then those written first.
+    The prox goes first to terms that are not convex, then to constraints, then in the order written.
     """
     terms: list[Any] = []
     for term in (*terms_of(left), *terms_of(right)):

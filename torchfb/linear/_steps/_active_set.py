@@ -17,7 +17,7 @@ _SMALL, _MANY = 24, 12  # elimination pays up to this size, with so many problem
 _SINGULAR = 1e-11  # of the diagonal: a smaller pivot is mostly the ridge
 _RIDGE = 1e-13  # relative to the diagonal; it lets a support with duplicate columns be factored
 
-Blocks = Callable[[Tensor, Tensor], Tensor]
+GramBlocks = Callable[[Tensor, Tensor], Tensor]
 """Maps some problems, and some columns for each, to a copy of those blocks of their matrices."""
 
 
@@ -65,7 +65,7 @@ def polish(lassos: Lassos, x: Tensor, correlation: Tensor, pivots: int = 0) -> T
     return polished
 
 
-def solve_on_supports(blocks: Blocks, support: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+def solve_on_supports(blocks: GramBlocks, support: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     """Solve G_SS·d_S = right_S for each problem's own S, and say which G_SS are singular.
 
     ``right`` is (problems, columns, systems). d is zero off S, and where the solve fails.
@@ -81,7 +81,7 @@ def _by_size(support: Tensor, wanted: Tensor) -> tuple[list[int], Tensor]:
 
 
 def _solve_in_order(
-    blocks: Blocks, support: Tensor, right: Tensor, sizes: list[int], order: Tensor
+    blocks: GramBlocks, support: Tensor, right: Tensor, sizes: list[int], order: Tensor
 ) -> tuple[Tensor, Tensor]:
     """:func:`solve_on_supports`, given the problems in the ``order`` of their supports' descending sizes."""
     solution, singular = torch.zeros_like(right), torch.zeros_like(support[:, 0])
@@ -93,8 +93,8 @@ def _solve_in_order(
         places = index + width * rows[:, None]
         real = support.take(places)  # shorter supports are padded with rows of the identity
         part = right.reshape(flat.shape)[places] * real[..., None]
-        is_wide = size <= _SMALL and len(rows) >= _MANY * size
-        part, pivots = (_eliminate if is_wide else _factor)(blocks(rows, index), part, real)
+        are_many_and_small = size <= _SMALL and len(rows) >= _MANY * size
+        part, pivots = (_eliminate if are_many_and_small else _factor)(blocks(rows, index), part, real)
         flat[places], singular[rows] = part.nan_to_num_(0, 0, 0), ~(pivots > _SINGULAR)
     return solution, singular
 
@@ -117,7 +117,7 @@ def _factor(matrix: Tensor, right: Tensor, real: Tensor) -> tuple[Tensor, Tensor
 
 
 def _eliminate(matrix: Tensor, right: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
-    """The same by elimination across the problems. LAPACK takes them in turn, which is slow if small."""
+    """The same by Gaussian elimination on all problems at once, which beats LAPACK on small matrices."""
     matrix, right, used = (part.movedim(0, -1).contiguous() for part in (matrix, right, real.to(right.dtype)))
     diagonal = matrix.diagonal().T.mul_(1 + _RIDGE).add_(1 - used)
     before = diagonal.clone()

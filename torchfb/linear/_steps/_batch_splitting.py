@@ -1,4 +1,4 @@
-"""The step for a batch: Douglas–Rachford finds each problem's pieces, and pivots finish where they can."""
+"""The step for a batch: Douglas–Rachford finds the active sets, and an active-set method finishes."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from torchfb.linear._steps._batch_pivots import pivot
 from torchfb.linear._steps._douglas_rachford import RELAXATION, rebalancing
 
 _REBALANCE_EVERY = 20  # iterations
-_SINGLE_ITERATIONS = 300  # in float32, which is enough to find most problems' pieces
+_SINGLE_ITERATIONS = 300  # in float32, which is enough to find most problems' active sets
 _FIRST_PIVOTS = 12  # before any iteration, where each problem would need an eigendecomposition of its own
 _PIVOTS = 6  # after some iterations: a guess that needs more is better left to the splitting
 _CAUTIOUS_FROM = 100  # iterations; by then moving many entries at once has failed
@@ -34,10 +34,8 @@ class BatchSplitting(Step):
         self._batch, self._tol, self._iterations = batch, tol, 0
         self._finishes = batch.penalty.pieces is not None
         self._x, self.gap = torch.zeros_like(batch.cross), torch.full_like(batch.squares, torch.inf)
-        self._is_live, self._live = (
-            np.ones(len(self._x), bool),
-            torch.arange(len(self._x), device=self._x.device),
-        )
+        self._is_live = np.ones(len(self._x), bool)
+        self._live = torch.arange(len(self._x), device=self._x.device)
         self._method: _DouglasRachford | None = None
         self._is_checked, self.check_every = True, 2 * _REBALANCE_EVERY
 
@@ -56,10 +54,8 @@ class BatchSplitting(Step):
                 self.check_every = min(2 * self.check_every, _LONGEST_STAGE)
         x, gap = batch.certify(x)
         better = (gap < self.gap[live]) | (self._method is None)
-        self._x[live], self.gap[live] = (
-            x.where(better[:, None], self._x[live]),
-            gap.where(better, self.gap[live]),
-        )
+        self._x[live] = x.where(better[:, None], self._x[live])
+        self.gap[live] = gap.where(better, self.gap[live])
         self._is_checked, gaps = True, self.gap.cpu().numpy()
         return Check(np.zeros_like(gaps), gaps, 1.0, (gaps <= self._tol) | ~self._is_live)
 
