@@ -93,7 +93,6 @@ def test_estimators_compute_on_their_device_and_return_arrays(name, convert, dev
 
 
 def test_shrink_cuts_the_dead_channels_and_stays_on_the_device(device):
-    pytest.importorskip("torch_pruning")
     layers = nn.Conv2d(2, 6, 3), nn.BatchNorm2d(6), nn.ReLU(), nn.Flatten(), nn.Linear(24, 3)
     model, x = nn.Sequential(*layers).double().eval(), torch.randn(5, 2, 4, 4, dtype=torch.float64)
     with torch.no_grad():
@@ -106,7 +105,7 @@ def test_shrink_cuts_the_dead_channels_and_stays_on_the_device(device):
 
 BARE = """
 import sys, pytest
-sys.modules.update(dict.fromkeys("chardet cvxpy jsonargparse openpyxl pooch torch_pruning".split()))
+sys.modules.update(dict.fromkeys("chardet cvxpy greenlet jsonargparse openpyxl pooch".split()))
 sys.exit(pytest.main(["-qq", "--collect-only", "-p", "no:cacheprovider"]))
 """
 

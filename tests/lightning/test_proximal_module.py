@@ -2,13 +2,16 @@ from functools import partial
 
 import pytest
 import torch
+from pytorch_lightning.callbacks import EMAWeightAveraging, ModelCheckpoint
 from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.optim.lr_scheduler import CosineAnnealingLR
 
 from tests.lightning.common import linear, saving_trainer, trainer, vector
+from torchfb import pruning
 from torchfb.lightning import IrisDataModule, ProximalModule
 from torchfb.prox import L1
+from torchfb.result import TorchfbWarning
 
 
 def network():
@@ -59,3 +62,20 @@ def test_refusals():
         ProximalModule(model := network(), cross_entropy, optimizer=torch.optim.Adam(model.parameters()))
     with pytest.raises(ValueError, match="steps"):
         trainer(max_epochs=-1).fit(pruned(), IrisDataModule())
+
+
+def test_a_run_that_stops_early_or_keeps_a_dense_checkpoint_warns(tmp_path):
+    module = ProximalModule(network(), cross_entropy, sparsity=0.75, steps=100)
+    with pytest.warns(TorchfbWarning, match="stopped after 2 of 100 steps"):
+        trainer(max_epochs=2).fit(module, IrisDataModule())
+    worst = ModelCheckpoint(tmp_path, monitor="val_loss", mode="max")
+    with pytest.warns(TorchfbWarning, match="best checkpoint, .*epoch=0"):
+        trainer(max_epochs=6, callbacks=[worst], enable_checkpointing=True).fit(pruned(), IrisDataModule(batch_size=16))
+
+
+def test_averaged_weights_keep_the_pattern_in_the_model_and_in_checkpoints(tmp_path):
+    callbacks = [EMAWeightAveraging(decay=0.9), last := ModelCheckpoint(tmp_path)]
+    run, module = trainer(max_epochs=6, callbacks=callbacks, enable_checkpointing=True), pruned("2:4")
+    run.fit(module, IrisDataModule(batch_size=16))
+    assert pruning.summary(module)["2:4"].all()
+    torch.testing.assert_close(torch.load(last.best_model_path)["state_dict"], module.state_dict())

@@ -1,7 +1,6 @@
 """Groups for a target, cutting channels out, and the summary."""
 
 import copy
-import sys
 
 import pytest
 import torch
@@ -87,7 +86,7 @@ def test_resnet_18_ties_its_residual_channels():
 @pytest.mark.parametrize("wrap", [lambda x: (x, 2.0), lambda x: {"x": x}], ids=["tuple", "dict"])
 def test_channels_tied_to_the_input_stay_and_concatenated_ones_go(wrap):
     model, x = Wired(), torch.randn(5, 8)
-    with pytest.warns(TorchfbWarning, match="outputs: skip. Pass"):
+    with pytest.warns(TorchfbWarning, match="channels: skip "):
         groups = pruning.groups(model, 0.5, unit="channels", example=wrap(x))
     small = pruning.shrink(trained(model, groups, x), wrap(x))
     assert (small.skip.out_features, small.out.in_features) == (8, 5)
@@ -100,7 +99,7 @@ def test_channels_tied_to_the_input_stay_and_concatenated_ones_go(wrap):
 def test_what_cannot_be_cut_is_left_by_groups_and_refused_by_shrink(middle, reason):
     model, x = mlp(middle(6) if middle is nn.LayerNorm else middle()), torch.randn(5, 8)
     nn.init.zeros_(model[4].weight)  # which hides any change at first
-    with pytest.warns(TorchfbWarning, match="outputs: 2. Pass"):
+    with pytest.warns(TorchfbWarning, match=f"channels: 2 .*{reason}"):
         groups = pruning.groups(model, 0.5, unit="channels", example=x)
     assert [names(model, group) for group in groups if "penalty" in group] == [["0.weight", "0.bias"]]
     trained(model, pruning.groups(model, 0.5, unit="channels", example=x, exclude=model[2]), x)
@@ -189,14 +188,6 @@ def test_bad_input_is_refused(call, message):
         call()
 
 
-def test_only_channels_need_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "torch_pruning", None)
-    assert len(pruning.groups(mlp(), 0.5)) == 2
-    with pytest.raises(ImportError, match=r"pip install torch-pruning"):
-        pruning.shrink(mlp(), torch.ones(1, 8))
-
-
 def test_a_model_without_parameters_is_refused():
-    pytest.importorskip("torch_pruning")
     with pytest.raises(ValueError, match="ReLU with no parameters"):
         pruning.shrink(nn.ReLU(), torch.ones(2, 3))

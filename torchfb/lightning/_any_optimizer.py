@@ -12,8 +12,10 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from torchfb import pruning
+from torchfb._support.checks import warn
 from torchfb.optim import Proximal
 from torchfb.prox import Penalty
+from torchfb.result import TorchfbWarning
 
 from ._stepping import SteppingModule
 
@@ -31,7 +33,12 @@ class ProximalModule(SteppingModule):
         steps: The length of the run, over which a sparsity tightens. By default the Trainer's estimate.
         scheduler: Makes a learning-rate scheduler from the optimizer.
         scheduler_interval: Whether the scheduler advances after each epoch or each step.
+
+    Warns:
+        TorchfbWarning: The run ends, or its best checkpoint was saved, before the sparsity is reached.
     """
+
+    _dense_checkpoint = ""
 
     def __init__(
         self,
@@ -73,6 +80,44 @@ class ProximalModule(SteppingModule):
         loss = self._share_of(len(y)) * self._loss(self(x), y)
         self.log("train_loss", loss.detach(), batch_size=len(y), sync_dist=True)
         return loss
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        """Note the best checkpoint from before the sparsity is reached."""
+        if not all(optimizer.target_reached for optimizer in self._proximal()):
+            self._dense_checkpoint = self._best_checkpoint()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Zero the saved weights outside their support: a callback may have put their average there."""
+        super().on_save_checkpoint(checkpoint)
+        support = {x: kept for optimizer in self._proximal() for x, kept in optimizer.support().items()}
+        saved = checkpoint["state_dict"]
+        for name, parameter in self.named_parameters(remove_duplicate=False):
+            if parameter in support and name in saved:
+                saved[name] = saved[name] * support[parameter].to(saved[name].device)
+
+    def on_train_end(self) -> None:
+        """Zero the weights outside their support, as in checkpoints, and warn of a target that was missed."""
+        for optimizer in self._proximal():
+            optimizer.project()
+            if not optimizer.target_reached:
+                warn(
+                    f"Training stopped after {self.global_step} of {optimizer.steps} steps, but the sparsity is "
+                    "reached only at 80% of them. Give a smaller steps=, and min_steps= to the Trainer.",
+                    TorchfbWarning,
+                )
+            elif self._dense_checkpoint and self._dense_checkpoint == self._best_checkpoint():
+                warn(
+                    f"The best checkpoint, {self._dense_checkpoint}, is from before the sparsity was reached. "
+                    "Use the final model, or the last checkpoint.",
+                    TorchfbWarning,
+                )
+
+    def _proximal(self) -> list[Proximal]:
+        return [optimizer for optimizer in self.trainer.optimizers if isinstance(optimizer, Proximal)]
+
+    def _best_checkpoint(self) -> str:
+        callback = self.trainer.checkpoint_callback
+        return getattr(callback, "best_model_path", "") if getattr(callback, "monitor", None) else ""
 
     def on_train_epoch_end(self) -> None:
         """Log the share of the penalised parameters that is zero."""

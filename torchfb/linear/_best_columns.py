@@ -10,6 +10,7 @@ from torch.linalg import vector_norm
 
 from torchfb._support.monitor import track
 from torchfb.linear._cost_model import MOST_ENTRIES
+from torchfb.linear._elimination import eliminate
 from torchfb.linear._glm_solver import GLMSolver
 from torchfb.linear._objective import TotalLoss
 from torchfb.linear._solver import strengths
@@ -63,10 +64,7 @@ def _eliminate(solver: GLMSolver, count: int) -> tuple[Tensor, Tensor]:
     solver.solve(*strengths(0.0, l2), solver.ranking)
     hessian, w = solver.smooth.matrix.gram(weights=solver.point.diagonal().mean(1)), solver.point.w.clone()
     hessian.diagonal().add_(2 * l2)
-    inverse, kept = torch.linalg.inv(hessian), torch.ones_like(w[:, 0], dtype=torch.bool)
-    for _ in range(len(w) - count):
-        least = int((w.square().sum(1) / inverse.diagonal()).where(kept, torch.inf).argmin())
-        substitutes, kept[least] = inverse[:, least] / inverse[least, least], False
-        w -= substitutes.outer(w[least])
-        inverse -= substitutes.outer(inverse[least])
+    numbers = torch.arange(len(w), device=w.device)
+    gone, _ = eliminate(torch.linalg.inv(hessian), w, numbers[:, None], len(w) - count)
+    kept = torch.ones_like(numbers, dtype=torch.bool).index_fill_(0, gone, False)
     return kept, w[kept]

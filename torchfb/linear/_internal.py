@@ -1,13 +1,14 @@
 """What torchfb's other packages may use of this one, beside its public names."""
 
 from torchfb.linear._driver import MAX_ITER, Settings
+from torchfb.linear._elimination import eliminate
 from torchfb.linear._fit import Fit, Model, fit, held_out_outputs
 from torchfb.linear._folds import FOLDS, KEY_BITS, Groups, fold_of, mostly_copies, row_keys
 from torchfb.linear._matrix import as_rows, is_sparse, join_rows, take_columns, take_rows
 from torchfb.linear._objective import check_size
 from torchfb.linear._rows import Rows, check_offset
 from torchfb.linear._selection import Strength, check_strength
-from torchfb.linear._statistics import FoldStatistics
+from torchfb.linear._statistics import FoldStatistics, Statistics, check_gram_memory
 from torchfb.linear._svm import check_svm_size, mescom_svm, newton_svm
 
 __all__ = [
@@ -20,12 +21,15 @@ __all__ = [
     "Model",
     "Rows",
     "Settings",
+    "Statistics",
     "Strength",
     "as_rows",
+    "check_gram_memory",
     "check_offset",
     "check_size",
     "check_strength",
     "check_svm_size",
+    "eliminate",
     "fit",
     "fold_of",
     "held_out_outputs",

@@ -15,7 +15,7 @@ from torch.optim import Optimizer
 
 from torchfb.optim._groups import trainable
 from torchfb.optim._metric import ADAPTIVE, scale_of
-from torchfb.optim._shards import local
+from torchfb.optim._shards import local, whole
 
 # Shares of the run: dense training finds the large weights, the constraint tightens, and the support
 # settles. In the rest, the weights are tuned on a fixed support.
@@ -30,6 +30,15 @@ def restart(group: dict[str, Any]) -> None:
     """Forget an earlier run on this group."""
     group.pop("pruning_step", None)
     group.pop("support_fixed", None)
+
+
+def allocate(group: dict[str, Any], pruned: dict[Tensor, Tensor]) -> None:
+    """Give a group that has taken no step all of its state, with nothing pruned."""
+    group.setdefault("pruning_step", 0)
+    group.setdefault("support_fixed", False)
+    for parameter in trainable(group):
+        if parameter not in pruned:
+            pruned[parameter] = torch.zeros_like(parameter)
 
 
 def restore(group: dict[str, Any], pruned: dict[Tensor, Tensor]) -> None:
@@ -52,11 +61,34 @@ def prune(group: dict[str, Any], pruned: dict[Tensor, Tensor]) -> None:
                 weights.sub_(torch.ops.aten.hardshrink_backward(weights, outside, 0, grad_input=outside))
 
 
+def recover(group: dict[str, Any], pruned: dict[Tensor, Tensor]) -> None:
+    """Do as :func:`prune` does, wherever a step was interrupted: each parameter may be dense or not."""
+    for parameter in trainable(group):
+        if parameter in pruned:
+            weights, outside = local(parameter), local(pruned[parameter])
+            is_outside = outside != 0
+            outside.copy_(
+                is_outside
+                if group.get("support_fixed")
+                else weights.where(is_outside & (weights != 0), outside)
+            )
+            weights.masked_fill_(is_outside, 0)
+
+
+def emptied(group: dict[str, Any], pruned: dict[Tensor, Tensor]) -> list[str]:
+    """The parameters that have no entry left in their support."""
+    names = group.get("param_names") or group.get("weight_names", ())
+    if len(names) != len(group["params"]):
+        names = [f"the parameter of shape {tuple(parameter.shape)}" for parameter in group["params"]]
+    pairs = zip(names, group["params"], strict=True)
+    return [name for name, x in pairs if x in pruned and x.numel() and whole(pruned[x]).all()]
+
+
 def advance(base: Optimizer, group: dict[str, Any], pruned: dict[Tensor, Tensor], steps: int) -> None:
     """Count a step of a run of ``steps``, and choose the support anew if that is due."""
     group["pruning_step"] = step = group.get("pruning_step", 0) + 1
     parameters, was_fixed = trainable(group), group.get("support_fixed", False)
-    group["support_fixed"] = is_fixed = was_fixed or step >= _FIX_AT * steps
+    is_fixed = was_fixed or step >= _FIX_AT * steps
     interval = min(max(steps // _LEAST_INTERVALS, 1), _LONGEST_INTERVAL)
     is_due = not was_fixed and (is_fixed or (step % interval == 0 and step > _TIGHTEN_FROM * steps))
     if not is_due and all(parameter in pruned for parameter in parameters):
@@ -66,10 +98,10 @@ def advance(base: Optimizer, group: dict[str, Any], pruned: dict[Tensor, Tensor]
         # The projection in the base's metric, which spares the weights that the loss is most sensitive to.
         weights = [scale_of(base, group, p).sqrt_().mul_(local(p)) for p in parameters]
     masks = penalty.support(weights) if is_fixed else penalty.rough_support(weights, _tightness(step / steps))
+    allocate(group, pruned)
     for parameter, kept in zip(parameters, masks, strict=True):
-        if parameter not in pruned:
-            pruned[parameter] = torch.empty_like(parameter)
         local(pruned[parameter]).copy_(~kept)
+    group["support_fixed"] = is_fixed
 
 
 def _tightness(progress: float) -> float:

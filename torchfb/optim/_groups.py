@@ -15,6 +15,8 @@ from torchfb.optim._shards import whole
 from torchfb.prox import Penalty
 from torchfb.prox._internal import WithoutProx
 
+UNSAVED = ("penalty", "weight_names")  # the keys of a group that the program gives, not a checkpoint
+
 
 def check_penalty(group: dict[str, Any]) -> Penalty:
     """The group's penalty, or the zero penalty. Refuses one that has no prox, or has another key."""
@@ -44,18 +46,18 @@ def total_penalty(groups: Sequence[dict[str, Any]]) -> Tensor:
 
 def as_checkpoint(saved: dict[str, Any]) -> dict[str, Any]:
     """A state dict with the format's version, and without the penalties, which ``weights_only`` refuses."""
-    groups = [{key: value for key, value in g.items() if key != "penalty"} for g in saved["param_groups"]]
+    groups = [{key: value for key, value in g.items() if key not in UNSAVED} for g in saved["param_groups"]]
     return {**saved, "param_groups": groups, "format_version": FORMAT_VERSION}
 
 
 @contextmanager
 def keeping_penalties(optimizer: torch.optim.Optimizer) -> Iterator[None]:
     """Within this, ``load_state_dict`` leaves each group its penalty, before the user's own hooks run."""
-    penalties = [group.get("penalty") for group in optimizer.param_groups]
+    own = [{"penalty": None} | {key: g[key] for key in UNSAVED if key in g} for g in optimizer.param_groups]
 
     def restore(_: object) -> None:
-        for group, penalty in zip(optimizer.param_groups, penalties, strict=True):
-            group["penalty"] = penalty
+        for group, kept in zip(optimizer.param_groups, own, strict=True):
+            group.update(kept)
 
     with optimizer.register_load_state_dict_post_hook(restore, prepend=True):
         yield

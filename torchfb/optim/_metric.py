@@ -74,7 +74,7 @@ def widened(x: Tensor) -> Tensor:
 
 def _rate_of(base: optim.Optimizer, group: dict[str, Any]) -> float:
     """The learning rate, times the factor by which momentum sums a steady gradient."""
-    rate = float(group["lr"])
+    rate = 1.0 if group.get("lr") is None else float(group["lr"])  # only constraints come here without one
     if isinstance(base, optim.SGD | optim.RMSprop) and group["momentum"]:
         return rate * (1 - group.get("dampening", 0)) / (1 - group["momentum"])
     return rate

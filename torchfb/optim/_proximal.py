@@ -13,13 +13,22 @@ from torch.optim import Optimizer
 from torchfb._compat import FORMAT_VERSION, upgraded
 from torchfb._support.checks import check_count, warn
 from torchfb.optim import _gradual, _metric
-from torchfb.optim._groups import as_checkpoint, check_penalty, keeping_penalties, total_penalty, trainable
+from torchfb.optim._groups import (
+    UNSAVED,
+    as_checkpoint,
+    check_penalty,
+    keeping_penalties,
+    total_penalty,
+    trainable,
+)
 from torchfb.optim._optimizer import ForwardBackward
-from torchfb.optim._shards import check_shards
-from torchfb.prox import NM, Penalty, Sparsity, Zero
+from torchfb.optim._shards import check_shards, local
+from torchfb.prox import NM, Constraint, Penalty, Sparsity, Zero
 from torchfb.result import TorchfbWarning
 
 _GRADUAL = (Sparsity, NM)
+# torch.distributed.checkpoint wants each key of a live group in a state dict, and writes nothing for this.
+_PLACEHOLDER: dict[str, Any] = {}
 
 
 def _of_base(name: str) -> Any:
@@ -44,7 +53,7 @@ class Proximal(Optimizer):
     Args:
         base: The optimizer of the smooth loss. The metrics of SGD, Adam, AdamW, NAdam, RMSprop and Adagrad
             are known. With any other, the prox takes the learning rate as its step.
-        penalty: The penalty of groups that have none of their own.
+        penalty: The penalty of groups that have none of their own. It replaces that of an earlier wrapper.
         steps: How many times the run calls :meth:`step`. ``Sparsity`` and ``NM`` need it.
 
     Attributes:
@@ -55,7 +64,8 @@ class Proximal(Optimizer):
         ValueError: A penalty does not suit its parameters or their shards, or it needs ``steps``.
 
     Warns:
-        TorchfbWarning: A penalty depends on the base's metric, and that is unknown.
+        TorchfbWarning: A penalty depends on the base's metric, and that is unknown. Or a
+            sparsity has left a parameter with no weights at all.
     """
 
     param_groups, state, defaults = _of_base("param_groups"), _of_base("state"), _of_base("defaults")
@@ -73,11 +83,39 @@ class Proximal(Optimizer):
         steps = None if steps is None else check_count("steps", steps)
         # Optimizer.__init__ would empty the base's groups. This sets up the hooks and nothing else.
         super().__setstate__({"base": base, "steps": steps, "_pruned": {}})
-        for group in base.param_groups:
-            self._admit({"penalty": penalty} | group)
-        for group in (*base.param_groups, base.defaults):
-            group.setdefault("penalty", penalty)
+        earlier = base.defaults.get("penalty")
+        default = earlier if penalty is None else penalty
+
+        def penalty_of(group: dict[str, Any]) -> Any:
+            own = group.get("penalty", _PLACEHOLDER)
+            return default if own == _PLACEHOLDER or ("penalty" in base.defaults and own is earlier) else own
+
+        penalties = list(map(penalty_of, base.param_groups))
+        for group, own in zip(base.param_groups, penalties, strict=True):
+            self._admit(group | {"penalty": own})
+        for group, own in zip((*base.param_groups, base.defaults), (*penalties, default), strict=True):
+            group["penalty"] = own
             _gradual.restart(group)
+        for parameter, state in list(base.state.items()):
+            if isinstance(state, dict) and state.pop("pruned", None) is not None and not state:
+                del base.state[parameter]
+
+    @property
+    def target_reached(self) -> bool:
+        """Whether every ``Sparsity`` and ``NM`` holds exactly, on a support that no longer changes."""
+        return all(group.get("support_fixed") for group in self._tightening())
+
+    @torch.no_grad()
+    def support(self) -> dict[Tensor, Tensor]:
+        """For each parameter under ``Sparsity`` or ``NM``, a mask of the entries that are kept at present."""
+        pruned = {x: self._pruned.get(x) for group in self._tightening() for x in trainable(group)}
+        return {x: torch.ones_like(x, dtype=torch.bool) if y is None else y == 0 for x, y in pruned.items()}
+
+    @torch.no_grad()
+    def project(self) -> None:
+        """Zero the parameters outside their :meth:`support`, as after loading averaged weights into them."""
+        for parameter, kept in self.support().items():
+            local(parameter).mul_(local(kept))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group to the base. If it is pruned gradually, its own ``steps`` begin now."""
@@ -110,13 +148,21 @@ class Proximal(Optimizer):
             return self.base.step() if closure is None else self.base.step(closure)
         with torch.enable_grad():
             loss = None if closure is None else closure()  # before the pruned weights are restored
-        starts = self._before_step(groups)
+        if not getattr(getattr(self.base, "gradient_state", None), "sync_gradients", True):
+            return loss  # Accelerate's optimizer takes no step while gradients accumulate
         try:
+            starts = self._before_step(groups)
             self.base.step()
+            emptied = self._after_step(groups, starts)
         except BaseException:
-            self._undo(groups)
+            self._recover(groups)
             raise
-        self._after_step(groups, starts)
+        if emptied:
+            warn(
+                f"The sparsity has left no weights in {', '.join(emptied)}, so nothing passes there. Train for "
+                "more steps, lower the target, or exclude that layer.",
+                TorchfbWarning,
+            )
         return loss
 
     # torch.compile leaves these alone: it would recompile them whenever a count of steps changes.
@@ -139,20 +185,39 @@ class Proximal(Optimizer):
 
     @torch._disable_dynamo
     @torch.no_grad()
-    def _after_step(self, groups: list[dict[str, Any]], starts: dict[Tensor, Tensor]) -> None:
+    def _after_step(self, groups: list[dict[str, Any]], starts: dict[Tensor, Tensor]) -> list[str]:
+        emptied = []
         for group in groups:
             if isinstance(group["penalty"], _GRADUAL):
+                was_fixed = group.get("support_fixed")
                 _gradual.advance(self.base, group, self._pruned, cast(int, self.steps))
                 _gradual.prune(group, self._pruned)
+                if not was_fixed and group.get("support_fixed") and getattr(group["penalty"], "share", 1) < 1:
+                    emptied += _gradual.emptied(group, self._pruned)
             else:
                 _metric.take_prox(self.base, group, starts)
+        self._show_pruned()
+        return emptied
 
     @torch._disable_dynamo
     @torch.no_grad()
-    def _undo(self, groups: list[dict[str, Any]]) -> None:
+    def _recover(self, groups: list[dict[str, Any]]) -> None:
         for group in groups:
             if isinstance(group["penalty"], _GRADUAL):
-                _gradual.prune(group, self._pruned)
+                _gradual.recover(group, self._pruned)
+
+    def _tightening(self) -> list[dict[str, Any]]:
+        return [g for g in self.param_groups if isinstance(g.get("penalty"), _GRADUAL) and trainable(g)]
+
+    def _show_pruned(self) -> None:
+        """List the pruned weights in ``state``, where torch.distributed.checkpoint looks for what to load.
+
+        It also takes a step of its own while ``state`` is empty. Most bases, but not SGD, take a parameter
+        with any state for one that they have set up.
+        """
+        for parameter, pruned in self._pruned.items():
+            if self.state[parameter] or isinstance(self.base, torch.optim.SGD):
+                self.state[parameter]["pruned"] = pruned
 
     def _check(self, group: dict[str, Any]) -> bool:
         """Whether the group has anything to penalise. Refuses a penalty that cannot be honoured."""
@@ -161,6 +226,11 @@ class Proximal(Optimizer):
             return False
         if isinstance(self.base, torch.optim.LBFGS):
             raise ValueError("LBFGS has no single step for a prox to follow; use torchfb.ForwardBackward.")
+        if group.get("lr") is None and not isinstance(penalty, Constraint):
+            raise ValueError(
+                f"{penalty!r} needs a learning rate for its step, and {type(self.base).__name__} has none; give "
+                "it lr=, with relative_step=False for Adafactor."
+            )
         if isinstance(penalty, _GRADUAL) and self.steps is None:
             raise ValueError(
                 f"{penalty!r} tightens over the run, so give its length, as in Proximal(base, steps=epochs * "
@@ -196,7 +266,12 @@ class Proximal(Optimizer):
         """The base's state with the pruned weights, as numbers and tensors. It holds no penalties."""
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
+        for group in self._tightening():
+            _gradual.allocate(group, self._pruned)
+        self._show_pruned()
         saved = as_checkpoint(self.base.state_dict())
+        for group, live in zip(saved["param_groups"], self.param_groups, strict=True):
+            group |= {key: dict(_PLACEHOLDER) for key in UNSAVED if key in live}
         for key, parameter in self._keyed(saved):
             if parameter in self._pruned:
                 saved["state"][key] = saved["state"].get(key, {}) | {"pruned": self._pruned[parameter]}
@@ -219,6 +294,7 @@ class Proximal(Optimizer):
         for key, parameter in self._keyed(saved):
             if key in pruned:
                 self._pruned[parameter] = pruned[key].to(parameter.device, parameter.dtype, copy=True)
+        self._show_pruned()
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
 

@@ -1,142 +1,155 @@
-"""Channels that must go together, from Torch-Pruning's dependency graph."""
+"""The sets of channels that can be removed, from the links that tracing found."""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Collection, Mapping
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
-from torchfb._support.precision import full_precision
+from torchfb._support.checks import warn
+from torchfb.pruning._layers import listed, owner, weights_of
+from torchfb.pruning._tracing import OUTPUT, Axis, Layer, Trace
+from torchfb.result import TorchfbWarning
 
-_CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
-_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Channels:
-    """The output channels of a layer, with those that residual connections or normalisation tie to them.
+    """The outputs of a layer, and of the layers tied to it, divided into the units that can go one by one.
+
+    A unit is a filter, a hidden unit with its gate, an attention head, or the heads that share their keys.
 
     Attributes:
-        root: The layer's name.
-        count: The number of channels.
-        parameters: The names of the parameters whose slice i makes channel i.
-        decisive: Those of them that decide whether a channel is dead. A BatchNorm of zero scale and shift
-            silences the filter before it, whatever that holds.
-        obstacle: Why no channel can be cut out, if so.
+        count: The number of units.
+        slices: For each axis that they lie along, the indices of each unit, with shape (count, size).
+        makers: The layers whose outputs they are.
+        readers: The layers whose inputs they are.
+        is_residual: Whether a residual connection adds to them.
+        obstacle: Why none can go, if so.
     """
 
-    root: str
     count: int
-    parameters: list[str]
-    decisive: list[str]
+    slices: dict[Axis, Tensor]
+    makers: list[Layer]
+    readers: list[Layer]
+    is_residual: bool
     obstacle: str | None
 
-    def dead(self, model: nn.Module) -> list[int]:
-        """The channels of ``model`` that are zero for every input."""
-        slices = [model.get_parameter(name).reshape(self.count, -1) for name in self.decisive]
-        return (~torch.stack([x.any(1) for x in slices]).any(0)).nonzero().flatten().tolist()
+    @property
+    def root(self) -> str:
+        """The name of the first layer that makes them."""
+        return owner(self.makers[0].name)
+
+    def parameters(self, model: nn.Module) -> list[Axis]:
+        """The parameters that make and scale the channels. PReLU's slopes keep a zero, so are left out."""
+        read = {reader.inputs for reader in self.readers}
+        modules = {axis: model.get_submodule(owner(axis.name)) for axis in self.slices if axis not in read}
+        return [
+            axis
+            for axis, module in modules.items()
+            if isinstance(getattr(module, axis.name.rpartition(".")[2]), nn.Parameter)
+            and not isinstance(module, nn.PReLU)
+        ]
 
 
-class Traced:
-    """A copy of a model in evaluation mode, with its dependency graph on an example.
+Removal = Mapping[Channels, Tensor]
+"""The numbers of the units that go, for each set of channels."""
 
-    Attributes:
-        model: The copy.
+
+def removed_slices(removal: Removal) -> dict[Axis, Tensor]:
+    """The indices that go, along each axis."""
+    parts = defaultdict(list)
+    for channels, units in removal.items():
+        for axis, indices in channels.slices.items():
+            parts[axis].append(indices[units].flatten())
+    return {axis: torch.cat(indices) for axis, indices in parts.items()}
+
+
+def find_channels(trace: Trace, excluded: Collection[str]) -> list[Channels]:
+    """All channels but the model's outputs and those of the ``excluded`` layers, in the order of their use.
+
+    Warns:
+        TorchfbWarning: The example does not reach some layers.
     """
+    if unreached := [w.name for w in weights_of(trace.model) if _is_unreached(w.name, trace, excluded)]:
+        warn(
+            f"The example does not reach {listed(unreached)}, so they will not follow if their inputs are cut. "
+            "Use an example that does, or pass their layers in exclude= to accept that.",
+            TorchfbWarning,
+        )
+    if not (makers := [layer for layer in trace.layers.values() if layer.inputs != layer.outputs]):
+        return []
+    size = 1 + sum(map(len, trace.axes.values()))
+    unit_of = _components(size, trace.labels.links)
+    siblings = [torch.stack([ids[:-1], ids[1:]]) for ids in (trace.axes[m.outputs] for m in makers)]
+    set_of = _components(size, trace.labels.links + siblings)
 
-    def __init__(self, model: nn.Module, example: Any) -> None:
-        try:
-            import torch_pruning
-        except ImportError as error:
-            raise ImportError("Pruning channels needs Torch-Pruning: pip install torch-pruning.") from error
-        if example is None:
-            raise ValueError("Channels are traced on an input; pass a small batch as example=.")
-        if next(model.parameters(), None) is None:
-            raise ValueError(f"model is a {type(model).__name__} with no parameters; pass the whole network.")
-        self.model, self._example = copy.deepcopy(model).eval().requires_grad_(), example
-        self._names = {layer: name for name, layer in self.model.named_modules()}
-        with torch.enable_grad():  # the graph is read from autograd, and a clone marks each of its outputs
-            self._graph = torch_pruning.DependencyGraph().build_dependency(
-                self.model, example, lambda *_: [x.clone() for x in self.outputs()], verbose=False
-            )
+    def sets(labels: Tensor) -> list[int]:
+        return set_of[labels[labels > 0]].unique().tolist()
 
-    def outputs(self) -> list[Tensor]:
-        """The floating-point tensors that the copy returns for the example."""
-        example = self._example
-        with full_precision(next(self.model.parameters()).device):
-            if isinstance(example, Mapping):
-                returned = self.model(**example)
-            else:
-                returned = self.model(*example) if isinstance(example, tuple) else self.model(example)
-        outputs = [x for x in tree_leaves(returned) if isinstance(x, Tensor) and x.is_floating_point()]
-        if not outputs:
-            raise TypeError(
-                "The model must return floating-point tensors, alone or in tuples, lists or dicts."
-            )
-        return outputs
-
-    def channels(self, excluded: Collection[str]) -> list[Channels]:
-        """All channels but the model's outputs and those of the ``excluded`` layers, in the model's order."""
-        found: list[Channels] = []
-        seen: set[Any] = set()
-        for layer in self._names:
-            is_root = isinstance(layer, (nn.Linear, *_CONVOLUTIONS)) and not _is_depthwise(layer)
-            if not is_root or layer in seen or layer not in self._graph.module2node:
-                continue
-            group = self._group(layer, range(len(layer.weight)))
-            makers = {
-                item.dep.target.module: item
-                for item in group.items
-                if self._graph.is_out_channel_pruning_fn(item.dep.handler)
-            }
-            seen.update(makers)
-            is_output = any(item.dep.target.type.name == "OUTPUT" for item in group.items)
-            if not is_output and not any(self._names.get(maker) in excluded for maker in makers):
-                found.append(self._describe(layer, makers))
-        return found
-
-    def cut(self, root: str, channels: list[int]) -> None:
-        """Remove these channels of a layer from the copy, with all that is tied to them."""
-        self._group(self.model.get_submodule(root), channels).prune()
-
-    def _group(self, layer: nn.Module, channels: Collection[int]) -> Any:
-        cut = self._graph.get_pruner_of_module(layer).prune_out_channels
-        return self._graph.get_pruning_group(layer, cut, list(channels))
-
-    def _describe(self, root: Any, makers: dict[Any, Any]) -> Channels:
-        count, parameters, decisive = len(root.weight), [], []
-        for layer, item in makers.items():
-            if not isinstance(layer, nn.Parameter) and layer not in self._names:
-                continue  # an operation, such as a sum
-            if not _has_own_channels(layer, count) or item.idxs != item.root_idxs:
-                own = self._parameters(root)
-                kind = type(layer).__name__
-                return Channels(self._names[root], count, own, own, f"a {kind} mixes or renumbers them")
-            if isinstance(layer, nn.PReLU):
-                continue  # it keeps a zero, whatever its slope
-            parameters += self._parameters(layer)
-            after = [node.module for node in item.dep.target.outputs]
-            if not (after and all(isinstance(n, _BATCH_NORMS) and n.affine for n in after)):
-                decisive += self._parameters(layer)
-        return Channels(self._names[root], count, parameters, decisive, None)
-
-    def _parameters(self, layer: nn.Module) -> list[str]:
-        return [name for name, _ in layer.named_parameters(self._names[layer])]
+    axes, pins, made, read = defaultdict(list), defaultdict(list), defaultdict(list), defaultdict(list)
+    for axis, labels in trace.axes.items():
+        for number in sets(labels):
+            axes[number].append(axis)
+    for labels, reason in trace.labels.pins:
+        for number in sets(labels):
+            pins[number].append(reason)
+    for layer in makers:
+        made[sets(trace.axes[layer.outputs])[0]].append(layer)
+        for number in sets(trace.axes[layer.inputs]) if layer.inputs in trace.axes else ():
+            read[number].append(layer)
+    summed = _sums_of_layers(trace, size)
+    found = []
+    for number, layers in made.items():
+        owners = {owner(axis.name) for axis in set(axes[number]) - {layer.inputs for layer in read[number]}}
+        if OUTPUT in pins[number] or not (read[number] or pins[number]) or not owners.isdisjoint(excluded):
+            continue
+        units, local = unit_of[set_of == number].unique(return_inverse=True)
+        numbering = torch.full_like(unit_of, -1).masked_scatter_(set_of == number, local)
+        slices = {axis: _slices(numbering[trace.axes[axis]], len(units)) for axis in axes[number]}
+        obstacle = next(iter(pins[number]), None)
+        if obstacle is None and any(indices is None for indices in slices.values()):
+            obstacle = "the model's code splits them unevenly"
+        if obstacle is None and len(units) == 1 < len(trace.axes[layers[0].outputs]):
+            obstacle = "they all depend on each other"
+        is_residual = any(layer.is_added for layer in layers) or bool(summed[set_of == number].any())
+        regular = {axis: indices for axis, indices in slices.items() if indices is not None}
+        found.append(Channels(len(units), regular, layers, read[number], is_residual, obstacle))
+    return found
 
 
-def _is_depthwise(layer: Any) -> bool:
-    return isinstance(layer, _CONVOLUTIONS) and 1 < layer.groups == layer.in_channels == layer.out_channels
+def _is_unreached(name: str, trace: Trace, excluded: Collection[str]) -> bool:
+    """Whether no operation used a weight, nor any parameter that it is computed from."""
+    layer = owner(name)
+    own = (name for name, _ in trace.model.get_submodule(layer).named_parameters(layer))
+    return layer not in excluded and trace.reached.isdisjoint(own)
 
 
-def _has_own_channels(layer: Any, count: int) -> bool:
-    """Whether each of the layer's ``count`` outputs depends on its own slice of the parameters alone."""
-    if isinstance(layer, _CONVOLUTIONS) and layer.groups > 1 and not _is_depthwise(layer):
-        return False
-    if not isinstance(layer, (nn.Linear, *_CONVOLUTIONS, *_BATCH_NORMS)):
-        return isinstance(layer, nn.PReLU)
-    return all(parameter.shape[:1] == (count,) for parameter in layer.parameters())
+def _sums_of_layers(trace: Trace, size: int) -> Tensor:
+    """Which labels a sum joins to those of another layer. Rotary embeddings add a layer's own."""
+    axis_of = torch.zeros(size, dtype=torch.long, device="cpu")
+    for number, labels in enumerate(trace.axes.values(), 1):
+        axis_of[labels] = number
+    summed = torch.zeros_like(axis_of, dtype=torch.bool)
+    for first, second in trace.summed:
+        summed[first[(axis_of[first] != axis_of[second]) & (first > 0) & (second > 0)]] = True
+    return summed
+
+
+def _components(size: int, links: Iterable[Tensor]) -> Tensor:
+    """The connected component of each label."""
+    from scipy.sparse import coo_array, csgraph  # slow to import
+
+    pairs = torch.cat([torch.zeros(2, 1, dtype=torch.int32, device="cpu"), *links], 1).numpy()
+    graph = coo_array((pairs[0] >= 0, tuple(pairs)), shape=(size, size))
+    return torch.from_numpy(csgraph.connected_components(graph, directed=False)[1]).long()
+
+
+def _slices(units: Tensor, count: int) -> Tensor | None:
+    """The indices of each unit along an axis, if all have equally many. −1 marks those of other channels."""
+    sizes = units[units >= 0].bincount(minlength=count)
+    if (sizes != sizes[0]).any():
+        return None
+    return units.argsort(stable=True)[len(units) - int(sizes.sum()) :].view(count, -1)

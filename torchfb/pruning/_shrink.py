@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchfb.pruning._channels import Channels, Traced
-from torchfb.pruning._layers import Exclude, excluded_layers
-
-Model = TypeVar("Model", bound=nn.Module)
-
-
-class CannotCut(ValueError):
-    """Removing some channels would change the model's outputs."""
+from torchfb.pruning._channels import Channels, find_channels, removed_slices
+from torchfb.pruning._layers import Exclude, excluded_layers, owner
+from torchfb.pruning._rehearsal import obstacles
+from torchfb.pruning._resize import finished_copy
+from torchfb.pruning._running import Model, call, inspecting
+from torchfb.pruning._tracing import Trace
 
 
 def shrink(model: Model, example: Any, *, exclude: Exclude = ()) -> Model:
@@ -22,56 +20,44 @@ def shrink(model: Model, example: Any, *, exclude: Exclude = ()) -> Model:
 
     A channel is dead when its filter and bias are zero, or the scale and shift of the BatchNorm that follows,
     in every layer that is tied to it. The model's own outputs stay, and so does one channel of each layer.
-    The outputs are compared on ``example``, in evaluation mode. It needs the ``pruning`` extra.
+    The cut is checked on ``example``, in evaluation mode.
 
     Args:
         model: Any module. It is not changed.
         example: A small batch of real inputs: a tensor, a tuple of arguments or a dict of keyword arguments.
-        exclude: Modules, or their names, that keep all their output channels.
+        exclude: Modules, or their names, that keep all their output channels. Names may hold wildcards.
 
     Returns:
         A model of the same class, with narrower layers.
 
     Raises:
         ValueError: Some dead channels cannot go without changing the outputs. The message names the layer.
+
+    Warns:
+        TorchfbWarning: The example does not reach some layers, or the result needs :func:`resize` to load.
     """
     excluded = excluded_layers(model, exclude)
-    traced = Traced(model, example)
-    small = cut_dead(traced, traced.channels(excluded))
-    for name, layer in small.named_modules():
-        layer.training = model.get_submodule(name).training
-    for name, parameter in small.named_parameters():
-        parameter.requires_grad_(model.get_parameter(name).requires_grad)
-    return cast(Model, small)
+    with inspecting(model):
+        trace = Trace(model, example, call)
+        dead = {channels: _dead_units(trace, channels) for channels in find_channels(trace, excluded)}
+        removal = {channels: units for channels, units in dead.items() if len(units)}
+        for channels, reason in obstacles(trace, removal, dead_in=trace.model).items():
+            raise ValueError(
+                f"The dead channels of {channels.root!r} cannot be cut out, since {reason}; pass it in exclude=."
+            )
+        return finished_copy(model, model, removed_slices(removal))
 
 
-@torch.no_grad()
-def cut_dead(traced: Traced, candidates: list[Channels]) -> nn.Module:
-    """The traced copy without these channels' dead ones. It is checked after each cut, to name a culprit."""
-    expected = traced.outputs()
-    if any(x.isnan().any() for x in expected):
-        raise ValueError("The model's outputs for the example hold NaN, so they cannot be compared.")
-    for channels, dead in [(channels, channels.dead(traced.model)) for channels in candidates]:
-        if not (dead := dead[: channels.count - 1]):
-            continue
-        refusal = (
-            f"The dead channels of {channels.root!r} cannot be cut out, since {{}}; pass it in exclude=."
-        )
-        if channels.obstacle:
-            raise CannotCut(refusal.format(channels.obstacle))
-        try:
-            traced.cut(channels.root, dead)
-            outputs = traced.outputs()
-        except (RuntimeError, ValueError, IndexError, AssertionError) as error:
-            raise CannotCut(refusal.format("the model then fails, as it does if it fixes a width")) from error
-        if not all(map(_agree, outputs, expected)):
-            raise CannotCut(refusal.format("the outputs change, as they do if a sigmoid turns zero into ½"))
-    return traced.model
-
-
-def _agree(found: Tensor, expected: Tensor) -> bool:
-    """Whether they differ by no more than sums in another order do: in the last third of the digits."""
-    if found.shape != expected.shape or not expected.numel():
-        return found.shape == expected.shape
-    largest = expected.nan_to_num(posinf=0, neginf=0).abs().max().item()
-    return torch.allclose(found, expected, rtol=0, atol=torch.finfo(expected.dtype).eps ** (2 / 3) * largest)
+def _dead_units(trace: Trace, channels: Channels) -> Tensor:
+    axes = channels.parameters(trace.model)
+    # A BatchNorm of zero scale and shift silences the layer before it, whatever that holds.
+    holders = {owner(axis.name) for axis in axes}
+    layers = [trace.layers[axis.name] for axis in axes if axis.name in trace.layers]
+    silenced = [layer for layer in layers if layer.norm and layer.uses == 1 and owner(layer.norm) in holders]
+    ignored = {name for layer in silenced for name in (layer.name, layer.bias)}
+    alive = torch.zeros(channels.count, dtype=torch.bool, device="cpu")
+    for axis in axes:
+        if axis.name not in ignored:
+            slices = trace.model.get_parameter(axis.name).movedim(axis.dim, 0)
+            alive |= slices.reshape(len(slices), -1).any(1).cpu()[channels.slices[axis]].any(1)
+    return (~alive).nonzero()[: channels.count - 1, 0]

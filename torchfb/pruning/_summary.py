@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def summary(model: nn.Module) -> pd.DataFrame:
-    """The sparsity of each weight of the kinds that :func:`groups` prunes.
+    """The sparsity of each weight that a layer multiplies by, whether it can be pruned or not.
 
     Args:
         model: Any module. If it is sharded, call this in every process.
@@ -27,7 +27,7 @@ def summary(model: nn.Module) -> pd.DataFrame:
     import pandas as pd  # slow to import, and training does not need it
 
     rows = {}
-    for name, tensor, input_dim in weights_of(model):
+    for name, tensor, input_dim, _ in weights_of(model):
         x = tensor.detach()
         x = (x.full_tensor() if hasattr(x, "full_tensor") else x).movedim(input_dim, 1)
         is_patterned = x.shape[1] % 4 == 0 and bool(NM(2, 4, dim=1)(x) == 0)
