@@ -53,6 +53,7 @@ nav:
           - svm.md
           - sklearn.md
       - Models that are trained:
+          - compress.md
           - sparsity.md
           - optimizer.md
           - penalties.md
@@ -95,6 +96,7 @@ nav:
       - benchmarks/lasso.md
       - benchmarks/layers.md
       - benchmarks/svm.md
+      - benchmarks/compress.md
       - benchmarks/sparsity.md
       - benchmarks/optimizer.md
       - benchmarks/tables.md

@@ -1,20 +1,19 @@
-"""Pretrained models with their data, in three disjoint parts: for compressing, for fine-tuning and for scoring.
+"""Pretrained models with their data, in disjoint parts for compressing, fine-tuning and scoring.
 
-The files lie in the folder that TORCHFB_OTHER names; docs/benchmarks/compress.md says what they are.
+docs/benchmarks/index.md says what the files are.
 """
 
 import gzip
 import io
-import os
 import tarfile
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import timm
 import torch
+from glm_problems import data_file
 from PIL import Image
 from sklearn.linear_model import LogisticRegression
 from torch import nn
@@ -39,12 +38,6 @@ class Problem:
         return self.score(self.forward(model.eval(), batch) for batch in self.test)
 
 
-def folder():
-    if "TORCHFB_OTHER" not in os.environ:
-        raise SystemExit("Set TORCHFB_OTHER to the folder that docs/benchmarks/compress.md describes.")
-    return Path(os.environ["TORCHFB_OTHER"])
-
-
 def distillation(logits, teacher):
     logits, teacher = (x.flatten(0, -2).log_softmax(-1) for x in (logits, teacher))
     return functional.kl_div(logits, teacher, reduction="batchmean", log_target=True)
@@ -53,8 +46,8 @@ def distillation(logits, teacher):
 def minilm():
     name = "sentence-transformers/all-MiniLM-L6-v2"
     tokenizer, model = AutoTokenizer.from_pretrained(name), AutoModel.from_pretrained(name).eval()
-    texts = pd.read_csv(folder() / "banking77.csv.gz").text.tolist()
-    stored = np.load(folder() / "banking77_minilm.npz")
+    texts = pd.read_csv(data_file("banking77.csv.gz")).text.tolist()
+    stored = np.load(data_file("banking77_minilm.npz"))
     order = np.random.default_rng(0).permutation(len(texts))
     probe = LogisticRegression(C=30, max_iter=200)
     probe.fit(stored["x"][order[:6000]].astype("float32"), stored["y"][order[:6000]])
@@ -67,7 +60,9 @@ def minilm():
         return [tokenizer(part, padding=True, return_tensors="pt") for part in parts]
 
     def embed(model, batch):
-        return functional.normalize((model(**batch).last_hidden_state * batch["attention_mask"][..., None]).sum(1))
+        return functional.normalize(
+            (model(**batch).last_hidden_state * batch["attention_mask"][..., None]).sum(1)
+        )
 
     test = by_length(order[-1500:])
     return Problem(
@@ -82,10 +77,15 @@ def minilm():
 
 
 def resnet():
-    with tarfile.open(folder() / "imagenet_sample.tar") as archive:
+    with tarfile.open(data_file("imagenet_sample.tar")) as archive:
         images = [np.array(Image.open(io.BytesIO(archive.extractfile(file).read()))) for file in archive]
-    x = (torch.tensor(np.stack(images)) / 255 - torch.tensor([0.485, 0.456, 0.406])) / torch.tensor([0.229, 0.224, 0.225])
-    x, order = x.permute(0, 3, 1, 2).contiguous(), torch.randperm(1000, generator=torch.Generator().manual_seed(0))
+    x = (torch.tensor(np.stack(images)) / 255 - torch.tensor([0.485, 0.456, 0.406])) / torch.tensor(
+        [0.229, 0.224, 0.225]
+    )
+    x, order = (
+        x.permute(0, 3, 1, 2).contiguous(),
+        torch.randperm(1000, generator=torch.Generator().manual_seed(0)),
+    )
     return Problem(
         timm.create_model("resnet18.a1_in1k", pretrained=True).eval(),
         list(x[order[:256]].split(16)),
@@ -101,7 +101,7 @@ def language_model(name):
     tokenizer = AutoTokenizer.from_pretrained(name)
 
     def windows(part):
-        with gzip.open(folder() / f"wikitext2_{part}.txt.gz", "rt", encoding="utf-8") as file:
+        with gzip.open(data_file(f"wikitext2_{part}.txt.gz"), "rt", encoding="utf-8") as file:
             text = file.read()
         marks = {" @-@ ": "-", " @,@ ": ",", " @.@ ": ".", " <unk>": "", " ,": ",", " .": ".", " '": "'"}
         for mark, plain in marks.items():

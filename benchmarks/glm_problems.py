@@ -11,7 +11,7 @@ from scipy.special import expit, logsumexp, softmax, xlogy
 def data_file(name):
     path = Path(os.environ.get("TORCHFB_DATA", "data")) / "other" / name
     if not path.exists():
-        raise SystemExit(f"{path} is missing; docs/benchmarks/glm.md describes it.")
+        raise SystemExit(f"{path} is missing; docs/benchmarks/index.md describes it.")
     return path
 
 

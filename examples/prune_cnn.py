@@ -1,7 +1,6 @@
 """Train a small CNN on MNIST until half its channels are zero, and cut them out of the network.
 
 The loop is the usual one for AdamW. Only the parameter groups and the wrapper around the optimizer are new.
-It needs the ``pruning`` extra.
 """
 
 import torch

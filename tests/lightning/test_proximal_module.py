@@ -70,7 +70,9 @@ def test_a_run_that_stops_early_or_keeps_a_dense_checkpoint_warns(tmp_path):
         trainer(max_epochs=2).fit(module, IrisDataModule())
     worst = ModelCheckpoint(tmp_path, monitor="val_loss", mode="max")
     with pytest.warns(TorchfbWarning, match="best checkpoint, .*epoch=0"):
-        trainer(max_epochs=6, callbacks=[worst], enable_checkpointing=True).fit(pruned(), IrisDataModule(batch_size=16))
+        trainer(max_epochs=6, callbacks=[worst], enable_checkpointing=True).fit(
+            pruned(), IrisDataModule(batch_size=16)
+        )
 
 
 def test_averaged_weights_keep_the_pattern_in_the_model_and_in_checkpoints(tmp_path):

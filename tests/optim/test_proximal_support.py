@@ -90,7 +90,10 @@ def test_a_run_resumes_exactly_from_torch_distributed_checkpoint(base, stop, fla
     dcp.save(dict(zip("mo", get_state_dict(*first, options=options), strict=True)), checkpoint_id=tmp_path)
     keys = dcp.FileSystemReader(tmp_path).read_metadata().state_dict_metadata
     assert not [key for key in keys if "penalty" in key or "names" in key]  # older checkpoints have none
-    dcp.load(saved := dict(zip("mo", get_state_dict(*second, options=options), strict=True)), checkpoint_id=tmp_path)
+    dcp.load(
+        saved := dict(zip("mo", get_state_dict(*second, options=options), strict=True)),
+        checkpoint_id=tmp_path,
+    )
     set_state_dict(*second, model_state_dict=saved["m"], optim_state_dict=saved["o"], options=options)
     whole = train(*start())
     same(train(*second, 20 - stop), whole)
@@ -132,7 +135,9 @@ def test_a_base_without_a_learning_rate_takes_constraints_only():
 
 
 def test_a_prepared_base_counts_only_the_steps_that_it_takes():
-    accelerator = partial(pytest.importorskip("accelerate").Accelerator, cpu=True)(gradient_accumulation_steps=4)
+    accelerator = partial(pytest.importorskip("accelerate").Accelerator, cpu=True)(
+        gradient_accumulation_steps=4
+    )
     model, base = accelerator.prepare(model := network(), optim.AdamW(pruning.groups(model, 0.5)))
     optimizer = Proximal(base, steps=10)
     for _ in range(8):

@@ -11,11 +11,15 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
+from tests.optional import Missing, optional
 from tests.pruning import zoo
 from torchfb import Proximal, pruning
 from torchfb.result import DataWarning, TorchfbWarning
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*config cannot state:torchfb.result.TorchfbWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:.*config cannot state:torchfb.result.TorchfbWarning"),
+    pytest.mark.skipif(isinstance(optional("greenlet"), Missing), reason="greenlet is not installed"),
+]
 
 
 def run(model, batch):
@@ -35,7 +39,9 @@ def mlp(*widths, bias=True):
 
 def rows(width, count=10, size=400):
     """Batches of correlated inputs, away from zero."""
-    return list(torch.randn(count, size, 3) @ torch.randn(3, width) / 2 + torch.randn(count, size, width) / 4 + 0.3)
+    return list(
+        torch.randn(count, size, 3) @ torch.randn(3, width) / 2 + torch.randn(count, size, width) / 4 + 0.3
+    )
 
 
 WIDTHS = {
@@ -56,7 +62,9 @@ def test_half_the_units_go_and_the_result_reloads_and_trains(name):
     small = pruning.compress(model.train(), batches, 0.5, unit="channels")
     assert_close(model.state_dict(), before, rtol=0, atol=0)
     assert all(module.training for module in (*model.modules(), *small.modules()))
-    assert {x.data_ptr() for x in small.state_dict().values()}.isdisjoint(x.data_ptr() for x in model.state_dict().values())
+    assert {x.data_ptr() for x in small.state_dict().values()}.isdisjoint(
+        x.data_ptr() for x in model.state_dict().values()
+    )
     report = pruning.report(small)
     assert list(zip(report.layers.before, report.layers.after, strict=True)) == WIDTHS[name]
     assert report.parameters_after == sum(map(torch.numel, small.parameters())) < report.parameters_before
@@ -71,7 +79,11 @@ def test_half_the_units_go_and_the_result_reloads_and_trains(name):
 
 @pytest.mark.parametrize(
     ("name", "cause"),
-    [("phi3", "qkv_proj .*depends on their number"), ("convnext", "LayerNorm2d"), ("encoder", "MultiheadAttention")],
+    [
+        ("phi3", "qkv_proj .*depends on their number"),
+        ("convnext", "LayerNorm2d"),
+        ("encoder", "MultiheadAttention"),
+    ],
 )
 def test_what_cannot_be_cut_is_named_and_the_rest_goes(name, cause):
     model, batches = zoo.family(name)
@@ -130,7 +142,10 @@ def test_copies_of_a_filter_go_at_no_cost(kind, shape, options, device):
     first, second = kind(3, 6, 1), kind(6, 4, **options)
     with torch.no_grad():
         first.weight[3:], first.bias[3:] = 2 * first.weight[:3], 2 * first.bias[:3]
-    model, batches = nn.Sequential(first, nn.ReLU(), second).to(device), torch.randn(5, 64, 3, *shape).to(device)
+    model, batches = (
+        nn.Sequential(first, nn.ReLU(), second).to(device),
+        torch.randn(5, 64, 3, *shape).to(device),
+    )
     small = pruning.compress(model, list(batches[:4]), 0.5, unit="channels", held_out=0)
     assert {x.device for x in small.parameters()} == {device}
     assert small[2].weight.shape[1] == 3
@@ -153,7 +168,9 @@ class Residual(nn.Sequential):
 
 
 def residual(blocks, width=8):
-    return nn.Sequential(nn.Linear(6, width), *[Residual(*mlp(width, 16, width)) for _ in range(blocks)], nn.Linear(width, 2))
+    return nn.Sequential(
+        nn.Linear(6, width), *[Residual(*mlp(width, 16, width)) for _ in range(blocks)], nn.Linear(width, 2)
+    )
 
 
 def test_a_residual_stream_is_cut_only_on_request():
@@ -177,10 +194,15 @@ def test_each_batch_passes_a_block_a_fixed_number_of_times_whatever_the_depth():
 @pytest.mark.parametrize("unit", ["channels", "weights"])
 @pytest.mark.parametrize("budget", ["parameters", "multiplications"])
 def test_a_budget_is_spent_where_it_matters_least(unit, budget):
-    model, batches = nn.Sequential(Residual(*mlp(8, 32, 8)), Residual(*mlp(8, 32, 8))), list(torch.randn(8, 300, 8))
+    model, batches = (
+        nn.Sequential(Residual(*mlp(8, 32, 8)), Residual(*mlp(8, 32, 8))),
+        list(torch.randn(8, 300, 8)),
+    )
     with torch.no_grad():
         model[0][2].weight.mul_(0.01)
-    even, allocated = (pruning.compress(model, batches, 0.5, unit=unit, allocate=how) for how in (None, budget))
+    even, allocated = (
+        pruning.compress(model, batches, 0.5, unit=unit, allocate=how) for how in (None, budget)
+    )
     kept = pruning.report(allocated).layers.after
     assert kept.sum() == pytest.approx(pruning.report(even).layers.after.sum(), rel=0.01)
     assert kept.iloc[0] < kept.iloc[-1] / 3
@@ -194,7 +216,10 @@ def test_sparse_weights_beat_magnitude_with_an_exact_refit(target, device):
     assert (small.weight == 0).sum() == (256 if target == "2:4" else math.ceil(0.7 * 512))
     (group, _), x = pruning.groups(model, target), torch.cat(batches)
     (masks,), y, ones = group["penalty"].support([model.weight]), run(model, x), torch.ones(len(x), 1)
-    fits = [(a := torch.cat([x[:, m], ones], 1).double().numpy()) @ np.linalg.lstsq(a, t.numpy())[0] for m, t in zip(masks, y.T, strict=True)]
+    fits = [
+        (a := torch.cat([x[:, m], ones], 1).double().numpy()) @ np.linalg.lstsq(a, t.numpy())[0]
+        for m, t in zip(masks, y.T, strict=True)
+    ]
     assert error(small, model, x) < np.linalg.norm(np.stack(fits, 1) - y.numpy()) / float(y.norm())
 
 
@@ -252,7 +277,13 @@ def test_bfloat16_inference_mode_and_the_global_generator(target):
 
 @pytest.mark.parametrize(
     ("name", "exclude"),
-    [("llama", ()), ("gpt2", "*.attn"), ("bert", "*.attention"), ("phi3", "*.self_attn"), ("hf vit", "*.attention")],
+    [
+        ("llama", ()),
+        ("gpt2", "*.attn"),
+        ("bert", "*.attention"),
+        ("phi3", "*.self_attn"),
+        ("hf vit", "*.attention"),
+    ],
 )
 @pytest.mark.filterwarnings("error::torchfb.result.TorchfbWarning")
 def test_from_pretrained_loads_what_the_config_can_state(name, exclude, tmp_path):
@@ -269,8 +300,15 @@ def test_it_generates_with_a_cache(name):
     model, batches = zoo.family(name)
     small = pruning.compress(model, batches, 0.5, unit="channels")
     assert small.config.use_cache
-    options = {"max_new_tokens": 4, "min_new_tokens": 4, "return_dict_in_generate": True, "output_logits": True}
-    cached, plain = (small.generate(batches[0]["input_ids"], use_cache=use, **options) for use in (True, False))
+    options = {
+        "max_new_tokens": 4,
+        "min_new_tokens": 4,
+        "return_dict_in_generate": True,
+        "output_logits": True,
+    }
+    cached, plain = (
+        small.generate(batches[0]["input_ids"], use_cache=use, **options) for use in (True, False)
+    )
     assert_close(cached.logits, plain.logits)
 
 
@@ -295,7 +333,11 @@ def test_it_exports():
 def test_resize_refuses_another_models_state_and_changes_nothing():
     model = mlp(6, 8, 3)
     before = copy.deepcopy(model.state_dict())
-    for other, message in (mlp(6, 4, 4), "larger in 2.weight"), (mlp(6, 4), "it lacks 2.weight"), (mlp(6, 4, 3, 2), "model lacks 4"):
+    for other, message in (
+        (mlp(6, 4, 4), "larger in 2.weight"),
+        (mlp(6, 4), "it lacks 2.weight"),
+        (mlp(6, 4, 3, 2), "model lacks 4"),
+    ):
         with pytest.raises(ValueError, match=message):
             pruning.resize(model, other.state_dict())
     assert_close(model.state_dict(), before, rtol=0, atol=0)
@@ -335,3 +377,22 @@ def test_bad_input_is_refused(arguments, options, message):
         pruning.compress(mlp(6, 8, 3), *arguments, **options)
     assert torch.is_grad_enabled()
     assert not torch.overrides.has_torch_function((X[0],))
+
+
+def test_outputs_without_gradients_and_batches_from_inference_mode():
+    model = mlp(6, 8, 3)
+    with torch.inference_mode():
+        batches = rows(6)
+    usual = pruning.compress(model, batches, 0.25, unit="channels")
+    blind = pruning.compress(model, batches, 0.25, unit="channels", forward=lambda m, x: m(x).detach())
+    assert pruning.report(blind).error < 2 * pruning.report(usual).error < 0.1
+
+
+def test_units_are_chosen_for_the_outputs_that_matter():
+    """Unit 0 moves the second layer most, but only along an output that the third layer ignores."""
+    model = nn.Sequential(nn.Linear(2, 2), nn.Tanh(), nn.Linear(2, 2), nn.Linear(2, 1))
+    with torch.no_grad():
+        model[0].weight[:], model[2].weight[:] = torch.eye(2), torch.diag(torch.tensor([9.0, 1.0]))
+        model[3].weight[:] = torch.tensor([0.0, 1.0])
+    small = pruning.compress(model, list(torch.randn(4, 99, 2)), 0.5, unit="channels", exclude="2")
+    assert small[0].weight.tolist() == [[0, 1]]

@@ -50,7 +50,9 @@ def test_shrink_cuts_a_dead_head_and_keeps_the_config_in_step(tmp_path):
     assert_close(run(small, example), run(model, example))
 
 
-@pytest.mark.parametrize("wrap", [nn.utils.weight_norm, parametrizations.weight_norm, parametrizations.spectral_norm])
+@pytest.mark.parametrize(
+    "wrap", [nn.utils.weight_norm, parametrizations.weight_norm, parametrizations.spectral_norm]
+)
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_a_computed_weight_is_named_left_whole_and_counted(wrap):
     model, x = mlp(10, 16, 12, 2), torch.randn(20, 10)
@@ -170,7 +172,10 @@ def test_attention_between_two_sequences_is_unchanged_by_being_watched():
             return super().forward(x, memory, memory)[0]
 
     for width in 8, 4:
-        model, batches = Cross(8, 2, kdim=width, vdim=width), [(torch.randn(5, 30, 8), torch.randn(7, 30, width))] * 2
+        model, batches = (
+            Cross(8, 2, kdim=width, vdim=width),
+            [(torch.randn(5, 30, 8), torch.randn(7, 30, width))] * 2,
+        )
         nn.init.normal_(model.in_proj_bias)
         assert pruning.report(pruning.compress(model, batches, 0.0)).error < 1e-4
         assert pruning.summary(pruning.compress(model, batches, "2:4"))["2:4"].all()

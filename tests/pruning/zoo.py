@@ -56,11 +56,20 @@ FAMILIES = {
     "llama": (lambda: hf("LlamaForCausalLM", **TEXT, **MLP, num_key_value_heads=2), tokens),
     "phi3": (lambda: hf("Phi3ForCausalLM", **TEXT, **MLP), tokens),
     "hf vit": (lambda: hf("ViTForImageClassification", **TEXT, **MLP, **VISION), images),
-    "timm vit": (lambda: timm("VisionTransformer", img_size=32, patch_size=8, embed_dim=32, depth=2, num_heads=4), images),
+    "timm vit": (
+        lambda: timm("VisionTransformer", img_size=32, patch_size=8, embed_dim=32, depth=2, num_heads=4),
+        images,
+    ),
     "convnext": (lambda: timm("ConvNeXt", depths=(1, 1, 1, 1), dims=(8, 8, 8, 8)), lambda: images(64)),
     "resnet": (small_resnet, lambda: images(64)),
-    "mobilenet": (lambda: torchvision.models.mobilenet_v3_small(width_mult=0.1, num_classes=5), lambda: images(64)),
-    "torchvision vit": (lambda: torchvision.models.VisionTransformer(32, 8, 2, 4, 32, 48, num_classes=5), images),
+    "mobilenet": (
+        lambda: torchvision.models.mobilenet_v3_small(width_mult=0.1, num_classes=5),
+        lambda: images(64),
+    ),
+    "torchvision vit": (
+        lambda: torchvision.models.VisionTransformer(32, 8, 2, 4, 32, 48, num_classes=5),
+        images,
+    ),
     "encoder": (encoder, lambda: list(torch.randn(8, 8, 6, 16))),
 }
 

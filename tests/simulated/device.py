@@ -35,6 +35,15 @@ class Simulated(torch.Tensor):
     def __torch_dispatch__(cls, op, types, args=(), kwargs=None):
         return _execute(op, args, kwargs or {})
 
+    @property
+    def data(self):
+        return torch.Tensor.data.__get__(self)
+
+    @data.setter
+    def data(self, other):
+        torch.Tensor.data.__set__(self, other)
+        self.held = other.held
+
     # With these two, Module.to swaps its parameters in place, as an optimizer that holds them expects.
     def __tensor_flatten__(self):
         return ["held"], None

@@ -96,19 +96,19 @@ class ProximalModule(SteppingModule):
                 saved[name] = saved[name] * support[parameter].to(saved[name].device)
 
     def on_train_end(self) -> None:
-        """Zero the weights outside their support, as in checkpoints, and warn of a target that was missed."""
+        """Zero the weights outside their support, as in checkpoints, and warn of a missed target."""
         for optimizer in self._proximal():
             optimizer.project()
             if not optimizer.target_reached:
                 warn(
-                    f"Training stopped after {self.global_step} of {optimizer.steps} steps, but the sparsity is "
-                    "reached only at 80% of them. Give a smaller steps=, and min_steps= to the Trainer.",
+                    f"Training stopped after {self.global_step} of {optimizer.steps} steps, but the sparsity "
+                    "is reached only at 80% of them. Give a smaller steps=, and min_steps= to the Trainer.",
                     TorchfbWarning,
                 )
             elif self._dense_checkpoint and self._dense_checkpoint == self._best_checkpoint():
                 warn(
-                    f"The best checkpoint, {self._dense_checkpoint}, is from before the sparsity was reached. "
-                    "Use the final model, or the last checkpoint.",
+                    f"The best checkpoint, {self._dense_checkpoint}, is from before the sparsity was "
+                    "reached. Use the final model, or the last checkpoint.",
                     TorchfbWarning,
                 )
 

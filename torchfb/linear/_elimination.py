@@ -11,8 +11,8 @@ def eliminate(
 ) -> tuple[Tensor, Tensor]:
     """Drop ``count`` groups of columns, each time the one whose loss adds least to the squared error.
 
-    Dropping the group g costs tr(w_gᵀ·[H⁻¹]_gg⁻¹·w_g), and a block downdate refits the rest (Hassibi and Stork,
-    1992; for groups, Meng et al., "OSSCAR", 2024).
+    Dropping the group g costs tr(w_gᵀ·[H⁻¹]_gg⁻¹·w_g), and a block downdate refits the rest (Hassibi and
+    Stork, 1992; for groups, Meng et al., "OSSCAR", 2024).
 
     Args:
         inverse: The inverse of the Gram matrix H. It is downdated in place.

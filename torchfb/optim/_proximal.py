@@ -159,8 +159,8 @@ class Proximal(Optimizer):
             raise
         if emptied:
             warn(
-                f"The sparsity has left no weights in {', '.join(emptied)}, so nothing passes there. Train for "
-                "more steps, lower the target, or exclude that layer.",
+                f"The sparsity has left no weights in {', '.join(emptied)}, so nothing passes there. Train "
+                "for more steps, lower the target, or exclude that layer.",
                 TorchfbWarning,
             )
         return loss
@@ -228,8 +228,8 @@ class Proximal(Optimizer):
             raise ValueError("LBFGS has no single step for a prox to follow; use torchfb.ForwardBackward.")
         if group.get("lr") is None and not isinstance(penalty, Constraint):
             raise ValueError(
-                f"{penalty!r} needs a learning rate for its step, and {type(self.base).__name__} has none; give "
-                "it lr=, with relative_step=False for Adafactor."
+                f"{penalty!r} needs a learning rate for its step, and {type(self.base).__name__} has none; "
+                "give it lr=, with relative_step=False for Adafactor."
             )
         if isinstance(penalty, _GRADUAL) and self.steps is None:
             raise ValueError(

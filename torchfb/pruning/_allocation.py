@@ -21,7 +21,7 @@ def sensitivities(model: nn.Module, layers: Sequence[Layer], calibration: Calibr
     """How far the model's outputs move with each output of each layer.
 
     It is the root of the Gauss–Newton matrix's diagonal, from the gradient of a random projection of the
-    outputs, and up to a factor that all layers share.
+    outputs, and up to a factor that all layers share. The dict is empty if the outputs have no gradients.
     """
     weights = {layer.name: model.get_parameter(layer.name) for layer in layers}
     totals = {
@@ -43,11 +43,9 @@ def sensitivities(model: nn.Module, layers: Sequence[Layer], calibration: Calibr
         probes.clear()
         with torch.enable_grad():
             with Products(model, probed):
-                y = main_output(model, batch, calibration)
+                y = flat_outputs(model, batch, calibration)
             if not y.requires_grad:
-                raise ValueError(
-                    "allocate= needs the outputs' gradients; see that forward does not detach them."
-                )
+                return {}
             direction = torch.randn(y.shape, generator=generator, device="cpu").to(y)
             slopes = torch.autograd.grad(y, [zero for *_, zero in probes], direction, materialize_grads=True)
         for (name, dim, _), slope in zip(probes, slopes, strict=True):
@@ -55,11 +53,11 @@ def sensitivities(model: nn.Module, layers: Sequence[Layer], calibration: Calibr
     return {name: total.sqrt() for name, total in totals.items()}
 
 
-def main_output(model: nn.Module, batch: object, calibration: Calibration) -> Tensor:
-    """The model's first output that is not a single number such as a loss, as rows, without padding."""
-    outputs = outputs_of(model, batch, calibration.forward)
-    y = torch.atleast_2d(next((y for y in outputs if y.ndim), outputs[0]))
-    return y.flatten(0, -2)[unpadded(calibration.mask(batch), y.shape[:-1]).to(y.device)]
+def flat_outputs(model: nn.Module, batch: object, calibration: Calibration) -> Tensor:
+    """The model's outputs as one vector, without padding, and without single numbers such as a loss."""
+    outputs, mask = outputs_of(model, batch, calibration.forward), calibration.mask(batch)
+    arrays = [torch.atleast_2d(y) for y in [y for y in outputs if y.ndim] or outputs]
+    return torch.cat([y.flatten(0, -2)[unpadded(mask, y.shape[:-1]).to(y.device)].flatten() for y in arrays])
 
 
 def allocate(costs: Mapping[Key, Tensor], savings: Mapping[Key, float], budget: float) -> dict[Key, int]:

@@ -75,8 +75,8 @@ def find_channels(trace: Trace, excluded: Collection[str]) -> list[Channels]:
     """
     if unreached := [w.name for w in weights_of(trace.model) if _is_unreached(w.name, trace, excluded)]:
         warn(
-            f"The example does not reach {listed(unreached)}, so they will not follow if their inputs are cut. "
-            "Use an example that does, or pass their layers in exclude= to accept that.",
+            f"The example does not reach {listed(unreached)}, so they will not follow if their inputs are "
+            "cut. Use an example that does, or pass their layers in exclude= to accept that.",
             TorchfbWarning,
         )
     if not (makers := [layer for layer in trace.layers.values() if layer.inputs != layer.outputs]):

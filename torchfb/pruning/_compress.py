@@ -44,8 +44,8 @@ def compress(
         batches: Inputs like those that the model will see, on its device. Each is a tensor, a tuple of
             arguments or a dict of keyword arguments. All are held in memory, with one layer's activations.
         target: The share that goes, or a pattern of weights such as ``"2:4"``.
-        unit: ``"channels"`` removes filters, MLP units and attention heads, so the copy is smaller and faster.
-            ``"weights"`` sets single weights to zero.
+        unit: ``"channels"`` removes filters, MLP units and attention heads, so the copy is smaller and
+            faster. ``"weights"`` sets single weights to zero.
         allocate: By default each layer loses the same share. With this, as many parameters or multiplications
             go in all, from where they change the model's outputs least. It takes about twice as long.
         residual: Whether to remove channels that residual connections tie together, too.
@@ -53,8 +53,8 @@ def compress(
             wildcards, as ``"*.self_attn"``.
         forward: Runs a batch, as ``forward(model, batch)``, and returns the outputs that matter.
         mask: Maps a batch to a tensor that is zero at its padding. By default, a dict's ``"attention_mask"``.
-        held_out: The share of the batches that is used only to measure the error. It is rounded up, but leaves
-            one batch to fit on.
+        held_out: The share of the batches that is used only to measure the error. It is rounded up, but
+            leaves one batch to fit on.
 
     Returns:
         A model of the same class, dtype and device, in the same mode.
@@ -92,9 +92,9 @@ def compress(
         error = output_error(trace.model, working_copy(small), replace(calibration, batches=spare))
     if pruner.underdetermined:
         warn(
-            f"The batches gave fewer rows than inputs to {listed(map(owner, pruner.underdetermined))}, so the "
-            f"refit may not hold on other data. Pass at least {max(pruner.underdetermined.values()):.1f} times "
-            "as many.",
+            f"The batches gave fewer rows than inputs to {listed(map(owner, pruner.underdetermined))}, so "
+            f"the refit may not hold on other data. Pass at least {max(pruner.underdetermined.values()):.1f} "
+            "times as many.",
             DataWarning,
         )
     table = pd.DataFrame.from_dict(pruner.widths(small), orient="index", columns=["before", "after", "rows"])
@@ -107,8 +107,8 @@ def _split(batches: Iterable[Any], share: float) -> tuple[list[Any], list[Any]]:
     """The batches to fit on, and those held out, which are evenly spread in case they are sorted."""
     if isinstance(batches, Tensor | Mapping | str) or not isinstance(batches, Iterable):
         raise TypeError(
-            f"batches must be a list or a loader of batches, not a {type(batches).__name__}; pass x.split(32), "
-            "or [batch]."
+            f"batches must be a list or a loader of batches, not a {type(batches).__name__}; pass "
+            "x.split(32), or [batch]."
         )
     if not (batches := list(batches)):
         raise ValueError("batches is empty; give at least one batch of inputs.")
@@ -122,8 +122,8 @@ def _call_with_advice(model: nn.Module, batch: Any) -> Any:
         return call(model, batch)
     except (TypeError, AttributeError) as error:
         raise TypeError(
-            f"The model does not take a batch that is a {type(batch).__name__}: {error}. If batches also hold "
-            "labels, pass forward=lambda model, batch: model(batch[0])."
+            f"The model does not take a batch that is a {type(batch).__name__}: {error}. If batches also "
+            "hold labels, pass forward=lambda model, batch: model(batch[0])."
         ) from error
 
 

@@ -1,7 +1,8 @@
 """Running all batches through a model together, one layer at a time, to gather each layer's statistics.
 
-Every batch runs in a coroutine that pauses before each layer of interest. Once all have paused, the layer can be
-refitted, and they go on through its new weights. So each batch passes the model once, whatever its architecture.
+Every batch runs in a coroutine that pauses before each layer of interest. Once all have paused, the layer can
+be refitted, and they go on through its new weights. So each batch passes the model once, whatever its
+architecture.
 """
 
 from __future__ import annotations
@@ -56,8 +57,8 @@ def layer_statistics(
     Args:
         original: The model whose layers' outputs, less their biases, are the targets. Where a layer adds to a
             residual stream, the targets also make up for that stream's error so far.
-        changing: The model whose inputs are the features, or None for the original. The caller may change each
-            layer's parameters when it is yielded.
+        changing: The model whose inputs are the features, or None for the original. The caller may change
+            each layer's parameters when it is yielded.
         layers: The layers, in the order of their use.
         calibration: The batches.
 
@@ -71,7 +72,8 @@ def layer_statistics(
         theirs = _start(original, pending, calibration, stack)
         ours = theirs if changing is None else _start(changing, pending, calibration, stack)
         for layer in layers:
-            weight, parts = as_matrix(original.get_parameter(layer.name), layer), {}
+            weight = as_matrix(original.get_parameter(layer.name), layer)
+            parts: dict[bool, Statistics] = {}
             most = max(_LEAST_ROWS, _ROWS_PER_COLUMN * weight.shape[1]) // len(batches) + 1
             waiting = [run for run in dict.fromkeys(ours + theirs) if run.reaches(layer)]
             for number, (our, their) in enumerate(zip(ours, theirs, strict=True)):
@@ -93,6 +95,8 @@ class _Run:
         streams: The residual streams that it has passed and that layers have yet to add to.
     """
 
+    product: Product | None
+
     def __init__(self, model: nn.Module, pending: Mapping[str, Layer], forward: Forward, batch: Any) -> None:
         from greenlet import greenlet
 
@@ -109,7 +113,7 @@ class _Run:
                 forward(model, batch)
 
         pending_streams = {name: layer.stream for name, layer in pending.items()}
-        self.product: Product | None = None
+        self.product = None
         self.streams: dict[str | None, Tensor] = {}
         self.coroutine: Any = greenlet(run)
         self._pending = pending

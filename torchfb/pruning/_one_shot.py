@@ -37,16 +37,22 @@ class Pruner(ABC):
     """
 
     layers: list[Layer]
+    _weighs_outputs = False  # by their sensitivities, even with no budget to allocate
 
     def __init__(self, trace: Trace) -> None:
         self.underdetermined: dict[str, float] = {}
         self._trace, self._model = trace, light_copy(trace.model)
         self._rows: dict[str, int] = defaultdict(int)
+        self._importance: dict[str, Tensor] = {}
 
     def run(self, calibration: Calibration, budget: str | None) -> nn.Module:
         """A working copy with the new weights, in which nothing reads the removed channels."""
         for weight in map(self._old_weight, self.layers):
             check_gram_memory(weight.shape[1], weight.device)
+        if budget or self._weighs_outputs:
+            self._importance = sensitivities(self._trace.model, self.layers, calibration)
+        if budget and not self._importance:
+            raise ValueError("allocate= needs the outputs' gradients; see that forward does not detach them.")
         self._plan(calibration, budget)
         for layer, regression in self._regressions(self.layers, calibration, self._model, "refitting layers"):
             self._rows[layer.name] = regression.rows
@@ -73,7 +79,7 @@ class Pruner(ABC):
 
     @abstractmethod
     def widths(self, small: nn.Module) -> dict[str, tuple[int, int, int]]:
-        """For each pruned layer: what it had, what it has in ``small``, and the rows that it was refitted on."""
+        """For each pruned layer: what it had, what it has in ``small``, and the rows of its refit."""
 
     @abstractmethod
     def _plan(self, calibration: Calibration, budget: str | None) -> None:
@@ -97,8 +103,8 @@ class Pruner(ABC):
                     part.gram.diagonal().isfinite().all() and part.squares.isfinite().all() for part in parts
                 ):
                     raise ValueError(
-                        f"The inputs of {owner(layer.name)} are not finite for some batch; remove NaN from the "
-                        "batches, or use bfloat16 or float32 if float16 overflows."
+                        f"The inputs of {owner(layer.name)} are not finite for some batch; remove NaN from "
+                        "the batches, or use bfloat16 or float32 if float16 overflows."
                     )
                 yield layer, Regression(parts, self._old_weight(layer), _has_intercept(layer))
                 bar.update(done)
@@ -106,6 +112,8 @@ class Pruner(ABC):
 
 class ChannelPruner(Pruner):
     """Removes a share of the units of each set of channels, and refits the layers that read them."""
+
+    _weighs_outputs = True
 
     def __init__(self, trace: Trace, share: float, excluded: Collection[str], residual: bool) -> None:
         super().__init__(trace)
@@ -116,12 +124,8 @@ class ChannelPruner(Pruner):
             trace, {c: some_units(c, max(1, counts[c])) for c in found if c.count > 1 or c.obstacle}
         )
         warn_of_whole(computed_weights(trace.model, excluded) | {c.root: why for c, why in failed.items()})
-        self._share, self._counts = (
-            share,
-            {c: n for c, n in counts.items() if c not in failed and c.count > 1},
-        )
+        self._counts = {c: n for c, n in counts.items() if c not in failed and c.count > 1}
         self._removal: dict[Channels, Tensor] = {}
-        self._importance: dict[str, Tensor] = {}
         self._read_by: dict[str, list[Channels]] = defaultdict(list)
         for channels in self._counts:
             for reader in channels.readers:
@@ -129,11 +133,6 @@ class ChannelPruner(Pruner):
         self.layers = [
             layer for layer in trace.layers.values() if layer.name in self._read_by and not layer.only_trains
         ]
-        import os
-
-        if os.environ.get("ALL") and self.layers:
-            every = list(trace.layers.values())
-            self.layers = [l for l in every[every.index(self.layers[0]) :] if l.is_regression]
 
     def removed_slices(self) -> dict[Axis, Tensor]:
         return removed_slices(self._removal)
@@ -149,10 +148,6 @@ class ChannelPruner(Pruner):
         """Rank the units on the original model, where several layers read them or a budget is allocated."""
         ranked = [channels for channels in self._counts if budget or len(channels.readers) > 1]
         readers = [layer for layer in self.layers if not set(self._read_by[layer.name]).isdisjoint(ranked)]
-        import os
-
-        if ranked or os.environ.get("SENS"):
-            self._importance = sensitivities(self._trace.model, self.layers, calibration)
         if not ranked:
             return
         costs = {
@@ -161,7 +156,7 @@ class ChannelPruner(Pruner):
         for layer, regression in self._regressions(readers, calibration, None, "ranking channels"):
             for channels in set(self._read_by[layer.name]).intersection(ranked):
                 order, added = regression.elimination(
-                    self._columns(channels, layer), channels.count, self._importance[layer.name]
+                    self._columns(channels, layer), channels.count, self._importance.get(layer.name)
                 )
                 costs[channels][order] += added.cummax(0).values
         if budget:
@@ -179,9 +174,8 @@ class ChannelPruner(Pruner):
         for channels in self._read_by[layer.name]:
             columns = self._columns(channels, layer)
             if channels not in self._removal:
-                importance = self._importance.get(layer.name, layer.gain)
                 self._removal[channels], _ = regression.elimination(
-                    columns, self._counts[channels], importance
+                    columns, self._counts[channels], self._importance.get(layer.name)
                 )
             kept[columns[self._removal[channels]]] = False
         return regression.on(kept.nonzero()[:, 0].to(old.device))
@@ -236,10 +230,10 @@ class WeightPruner(Pruner):
     def _plan(self, calibration: Calibration, budget: str | None) -> None:
         if budget is None or isinstance(share := self._target, NM):
             return
-        importance, costs, savings = sensitivities(self._trace.model, self.layers, calibration), {}, {}
+        costs, savings = {}, {}
         most = math.ceil(_STEPS * (1 - _LEAST_KEPT * (1 - share)))
         for layer, regression in self._regressions(self.layers, calibration, None, "ranking weights"):
-            saliency = regression.saliency(importance[layer.name]).flatten().sort().values
+            saliency = regression.saliency(self._importance[layer.name]).flatten().sort().values
             places = (torch.arange(most, device=saliency.device) + 0.5) * len(saliency) / _STEPS
             costs[layer.name] = (saliency[places.long()] * len(saliency) / _STEPS).cpu()
             savings[layer.name] = _uses(layer, budget) * len(saliency) / _STEPS

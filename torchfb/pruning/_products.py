@@ -115,7 +115,7 @@ class Products(TorchFunctionMode):
             joined = product(torch.cat(inputs), given["in_proj_weight"], bias).split(list(map(len, inputs)))
             parts = [x.chunk(3, -1)[role] for role, x in enumerate(joined)]
         identity = torch.eye(parts[0].shape[-1], dtype=parts[0].dtype, device=parts[0].device)
-        plain = dict(zip(roles, parts, strict=True), in_proj_bias=None, out_proj_bias=None)
+        plain: dict[str, Any] = dict(zip(roles, parts, strict=True), in_proj_bias=None, out_proj_bias=None)
         plain |= {f"{role}_proj_weight": identity for role in ("q", "k", "v", "out")}
         mixed, weights = multi_head_attention_forward(**given | plain | {"use_separate_proj_weight": True})
         return product(mixed, given["out_proj_weight"], given["out_proj_bias"]), weights

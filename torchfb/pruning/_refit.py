@@ -1,4 +1,4 @@
-"""Least squares for one layer: which inputs it can spare, and its weights without them or under a sparsity."""
+"""Least squares for one layer: which inputs it can spare, and its weights without them or when sparse."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ _RIDGE = 0.01
 _RIDGES = (0.001, 0.01, 0.1, 1.0)  # tried on validation batches
 _LEAST_VARIANCE = 0.01  # of the mean: an input that the batches hardly excite keeps its old weight
 _DOWNDATES = 48  # for all of a layer's units; one for each unit chooses no better
-_SPARSE_RIDGE = 0.03
-_STIFFNESSES, _ROUNDS_EACH, _FINAL_ITERATIONS = (0.1, 0.32, 1.0), 10, 10
+_SPARSE_RIDGE = 0.5  # times columns / rows, which is about what validation chooses
+_STIFFNESSES, _ROUNDS_EACH, _FINAL_ITERATIONS = (0.1, 0.2, 0.4, 0.8), 8, 10
 
 
 class Regression:
@@ -39,6 +39,7 @@ class Regression:
         self._scale = (squares + _LEAST_VARIANCE * squares.mean()).sqrt()
         self._scale = self._scale.where(self._scale > 0, 1.0)
         self._old = weight.double() * self._scale
+        self._sparse_ridge = max(_RIDGES[0], _SPARSE_RIDGE * weight.shape[1] / self.rows)
 
     def intercept(self, weight: Tensor) -> Tensor:
         """What to add to the layer's outputs once it has this weight."""
@@ -50,7 +51,7 @@ class Regression:
         ``importance`` multiplies the error of each output.
         """
         gram, cross = self._system(self._all, _RIDGE)
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram))
+        inverse = _inverse(gram)
         w = inverse @ (cross if importance is None else cross * importance[:, None]).T
         at_once = max(1, len(groups) // _DOWNDATES)
         order, costs = eliminate(inverse, w, groups.to(w.device), count, at_once)
@@ -58,7 +59,7 @@ class Regression:
 
     def saliency(self, importance: Tensor) -> Tensor:
         """The mean squared error that zeroing each weight by itself adds, with the others refitted."""
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(self._system(self._all, _SPARSE_RIDGE)[0]))
+        inverse = _inverse(self._system(self._all, self._sparse_ridge)[0])
         return (self._old * importance[:, None]).square() / inverse.diagonal()
 
     def on(self, columns: Tensor) -> Tensor:
@@ -78,11 +79,16 @@ class Regression:
         Douglas–Rachford splitting finds the support, as the constraint tightens over the first half of its
         rounds, and conjugate gradients finish on it (Boža, 2024; Meng et al., "ALPS", 2024).
         """
-        gram, cross = (x.float() for x in self._system(self._all, _SPARSE_RIDGE))
-        sparse = self._old.float()
+        gram, cross = (x.float() for x in self._system(self._all, self._sparse_ridge))
+        # A weight's size should rank it, so its unit lies midway between what its column is worth with the
+        # other weights held, and with them refitted.
+        unit = _inverse(gram).diagonal() ** -0.25
+        unit /= unit.square().mean().sqrt()
+        gram, cross = gram / unit / unit[:, None], cross / unit
+        sparse = self._old.float() * unit
         dual, rounds = torch.zeros_like(sparse), len(_STIFFNESSES) * _ROUNDS_EACH
         for stage, stiffness in enumerate(_STIFFNESSES):
-            inverse = torch.cholesky_inverse(torch.linalg.cholesky(_plus_ridge(gram.clone(), stiffness)))
+            inverse = _inverse(_plus_ridge(gram.clone(), stiffness))
             for done in range(stage * _ROUNDS_EACH + 1, (stage + 1) * _ROUNDS_EACH + 1):
                 dense = ((cross - dual).add_(sparse, alpha=stiffness) @ inverse).add_(
                     dual, alpha=1 / stiffness
@@ -100,7 +106,7 @@ class Regression:
             lambda v: (v @ gram).mul_(kept), (cross - sparse @ gram) * kept, torch.clone
         )
         change, _ = next(islice(steps, _FINAL_ITERATIONS - 1, None))
-        return (sparse + change) / self._scale
+        return (sparse + change) / (self._scale * unit)
 
     def _solve(self, rows: Statistics, ridge: float, columns: Tensor) -> Tensor:
         gram, cross = self._system(rows, ridge, columns)
@@ -109,7 +115,7 @@ class Regression:
     def _system(
         self, rows: Statistics, ridge: float, columns: Tensor | None = None, centre: Statistics | None = None
     ) -> tuple[Tensor, Tensor]:
-        """XᵀX and YᵀX for each row, scaled and with the ridge, about the means of ``centre``, or their own."""
+        """XᵀX and YᵀX for each row, scaled and with the ridge, about their means or those of ``centre``."""
         centre = rows if centre is None else centre
         x = rows.feature_mean - self._has_intercept * centre.feature_mean
         y = rows.target_mean - self._has_intercept * centre.target_mean
@@ -119,6 +125,10 @@ class Regression:
         gram = (rows.gram / len(rows)).addr_(x, x).div_(scale).div_(scale[:, None])
         cross = (rows.cross / len(rows)).addr_(y, x).div_(scale)
         return _plus_ridge(gram, ridge), cross.add_(old, alpha=ridge)
+
+
+def _inverse(gram: Tensor) -> Tensor:
+    return torch.cholesky_inverse(torch.linalg.cholesky(gram))
 
 
 def _plus_ridge(gram: Tensor, ridge: float) -> Tensor:

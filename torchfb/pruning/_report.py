@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 from torch import nn
 
-from torchfb.pruning._allocation import main_output
+from torchfb.pruning._allocation import flat_outputs
 from torchfb.pruning._lockstep import Calibration
 
 if TYPE_CHECKING:
@@ -27,8 +27,8 @@ class Report:
             that are not zero. ``rows`` is the number of rows that the refit had.
         parameters_before: The original's parameters. Under a sparsity, those that are not zero.
         parameters_after: The same for the result.
-        error: ‖new outputs − original outputs‖ / ‖original outputs‖ on the batches that were held out, for
-            the model's first output and without padding. NaN if none were.
+        error: ‖new outputs − original outputs‖ / ‖original outputs‖ on the batches that were held out,
+            without padding. NaN if none were.
         held_out: The number of those batches.
     """
 
@@ -62,7 +62,7 @@ def output_error(original: nn.Module, small: nn.Module, held_out: Calibration) -
     """The relative error of ``small``'s outputs."""
     errors = squares = 0.0
     for batch in held_out.batches:
-        expected, found = (main_output(model, batch, held_out).float() for model in (original, small))
+        expected, found = (flat_outputs(model, batch, held_out).float() for model in (original, small))
         finite = expected.isfinite()  # masked logits are −∞ in both
         errors += float((found - expected).where(finite, 0).square().sum())
         squares += float(expected.where(finite, 0).square().sum())

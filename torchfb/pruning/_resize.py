@@ -38,8 +38,8 @@ def resize(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
     """Give a full-size model the shapes and weights of one that :func:`compress` or :func:`shrink` made.
 
     Args:
-        model: A model of the original's class and size. It is changed in place, and keeps its dtype and device.
-            Make its optimizer afterwards.
+        model: A model of the original's class and size. It is changed in place, and keeps its dtype and
+            device. Make its optimizer afterwards.
         state_dict: The smaller model's ``state_dict()``. Of tied weights, one name is enough.
 
     Returns:
@@ -99,8 +99,8 @@ def finished_copy(model: Model, source: nn.Module, slices: Mapping[Axis, Tensor]
     cut(small, slices)
     if unstated := _restate_config(small, _shapes(model)):
         warn(
-            f"{type(model).__name__}'s config cannot state the new widths of {listed(map(owner, unstated))}, so "
-            "from_pretrained will not load this model. Save its state_dict(), and load that with "
+            f"{type(model).__name__}'s config cannot state the new widths of {listed(map(owner, unstated))}, "
+            "so from_pretrained will not load this model. Save its state_dict(), and load that with "
             "pruning.resize(original, state_dict); or pass those layers in exclude=.",
             TorchfbWarning,
         )

@@ -43,7 +43,8 @@ def shrink(model: Model, example: Any, *, exclude: Exclude = ()) -> Model:
         removal = {channels: units for channels, units in dead.items() if len(units)}
         for channels, reason in obstacles(trace, removal, dead_in=trace.model).items():
             raise ValueError(
-                f"The dead channels of {channels.root!r} cannot be cut out, since {reason}; pass it in exclude=."
+                f"The dead channels of {channels.root!r} cannot be cut out, since {reason}; pass it in "
+                "exclude=."
             )
         return finished_copy(model, model, removed_slices(removal))
 

@@ -129,8 +129,8 @@ def _by_weight(model: nn.Module, target: float | NM, excluded: set[str]) -> list
     weights = [w for w in weights if w.parameter is not None and w.parameter.requires_grad]
     if adapters := [weight.name for weight in weights if "lora_" in weight.name.lower()]:
         warn(
-            f"{listed(adapters)} are LoRA's factors, and their product has no zeros, so the merged model will "
-            "be dense. Merge the adapters first, and prune the result.",
+            f"{listed(adapters)} are LoRA's factors, and their product has no zeros, so the merged model "
+            "will be dense. Merge the adapters first, and prune the result.",
             TorchfbWarning,
         )
     pools: list[tuple[list[Weight], NM | Sparsity]]

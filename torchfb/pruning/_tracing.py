@@ -212,7 +212,7 @@ class Trace:
             maker.uses += 1
 
     def _axis(self, tensor: Tensor, dim: int, place: int) -> Tensor:
-        """The labels of a tensor's slices along ``dim``, shaped to broadcast along the dimension ``place``."""
+        """The labels of a tensor's slices along ``dim``, shaped to broadcast along dimension ``place``."""
         axis = Axis(self._products.names[tensor], dim)
         if axis not in self.axes:
             first, self._next_label = self._next_label, self._next_label + tensor.shape[dim]

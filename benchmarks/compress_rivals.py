@@ -1,0 +1,105 @@
+"""What ``pruning.compress`` is measured beside, and the short fine-tune that every method gets."""
+
+import contextlib
+import copy
+
+import torch
+import torch_pruning
+from torch import nn
+
+from torchfb import Proximal, pruning
+
+
+def by_magnitude(problem, share, ignored, **options):
+    """Torch-Pruning removes the channels of least group magnitude. ``ignored`` picks layers by name."""
+    model = copy.deepcopy(problem.model)
+    layers = dict(model.named_modules())
+    heads = {x.query: x.num_attention_heads for x in layers.values() if hasattr(x, "query")}
+    heads |= {x.key: heads[x.query] for x in layers.values() if hasattr(x, "query")}
+    heads |= {x.value: heads[x.query] for x in layers.values() if hasattr(x, "query")}
+    torch_pruning.pruner.BasePruner(
+        model,
+        problem.calibration[0],
+        torch_pruning.importance.GroupMagnitudeImportance(p=2),
+        pruning_ratio=share,
+        ignored_layers=[layer for name, layer in layers.items() if ignored(name)],
+        forward_fn=problem.forward,
+        num_heads=heads,
+        **options,
+    ).step()
+    for layer in layers.values():
+        if hasattr(layer, "query"):
+            layer.all_head_size = layer.query.out_features
+            layer.num_attention_heads = layer.all_head_size // layer.attention_head_size
+    return model
+
+
+@torch.no_grad()
+def sparsegpt(problem, target):
+    """Frantar and Alistarh (2023), for GPT-2: block by block, on the inputs of the model so far."""
+    model, calls = copy.deepcopy(problem.model), []
+    blocks = model.transformer.h
+
+    def catch(_, args, kwargs):
+        calls.append((args, kwargs))
+        raise StopIteration
+
+    with blocks[0].register_forward_pre_hook(catch, with_kwargs=True):
+        for batch in problem.calibration:
+            with contextlib.suppress(StopIteration):
+                problem.forward(model, batch)
+    for block in blocks:
+        grams = {layer: 0 for layer in block.modules() if hasattr(layer, "nf")}
+
+        def gather(layer, args, grams=grams):
+            grams[layer] += args[0].flatten(0, 1).T @ args[0].flatten(0, 1)
+
+        hooks = [layer.register_forward_pre_hook(gather) for layer in grams]
+        for args, kwargs in calls:
+            block(*args, **kwargs)
+        for hook, (layer, gram) in zip(hooks, grams.items(), strict=True):
+            hook.remove()
+            sweep(layer.weight, gram, target)
+        calls = [((block(*args, **kwargs), *args[1:]), kwargs) for args, kwargs in calls]
+    return model
+
+
+def sweep(weight, gram, target, width=128):
+    """Prune an (inputs, outputs) matrix in place, row by row; later rows take up each one's error."""
+    gram.diagonal().add_(0.01 * gram.diagonal().mean())
+    factor = torch.linalg.cholesky(torch.cholesky_inverse(torch.linalg.cholesky(gram)), upper=True)
+    for first in range(0, len(weight), width):
+        part, rest = slice(first, first + width), slice(first + width, None)
+        rows, local, errors = weight[part], factor[part, part], torch.zeros_like(weight[part])
+        pivots = local.diagonal()[:, None]
+        saliency = (rows / pivots).abs()
+        gone = torch.zeros_like(rows, dtype=torch.bool)
+        if target != "2:4":
+            gone = saliency <= saliency.flatten().kthvalue(round(target * saliency.numel())).values
+        for i in range(len(rows)):
+            if target == "2:4" and i % 4 == 0:
+                least = (rows[i : i + 4] / pivots[i : i + 4]).abs().topk(2, 0, largest=False).indices
+                gone[i : i + 4].scatter_(0, least, True)
+            errors[i] = rows[i] * gone[i] / pivots[i]
+            rows[i:] -= local[i, i:, None] * errors[i]
+        rows.masked_fill_(gone, 0)
+        weight[rest] -= factor[part, rest].T @ errors
+
+
+def fine_tuned(problem, model, lr):
+    """One pass of AdamW over the tuning batches, towards the original's outputs. Zeros stay zero."""
+    torch.manual_seed(0)
+    model, steps = copy.deepcopy(model).eval(), len(problem.tuning)
+    for layer in model.modules():
+        if isinstance(layer, nn.Embedding):
+            layer.requires_grad_(False)
+    optimizer = Proximal(torch.optim.AdamW(pruning.keep_zeros(model), lr, weight_decay=0, fused=True))
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, lr, steps, cycle_momentum=False)
+    for batch in problem.tuning:
+        with torch.no_grad():
+            expected = problem.forward(problem.model, batch)
+        optimizer.zero_grad()
+        problem.loss(problem.forward(model, batch), expected).backward()
+        optimizer.step()
+        schedule.step()
+    return model
