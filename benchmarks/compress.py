@@ -18,8 +18,8 @@ def ours(problem, target, **options):
     return pruning.compress(problem.model, problem.calibration, target, forward=problem.forward, **options)
 
 
-def comparison(problem, measure, methods, lr=None, times_inference=True):
-    """A row for each method, which maps the problem to a model. With ``lr``, it is fine-tuned too."""
+def comparison(problem, measure, methods, tuning=(), times_inference=True):
+    """A row for each method, which maps the problem to a model. ``tuning`` has the settings to try."""
 
     @torch.no_grad()
     def run(model, batches):
@@ -36,8 +36,8 @@ def comparison(problem, measure, methods, lr=None, times_inference=True):
         models.append(model := method(problem))
         taken = time.perf_counter() - began
         rows.append({"Method": name, measure: f"{problem.scored(model):.1f}"})
-        if lr:
-            rows[-1]["Fine-tuned"] = f"{problem.scored(fine_tuned(problem, model, lr)):.1f}"
+        if tuning:
+            rows[-1]["Fine-tuned"] = f"{problem.scored(fine_tuned(problem, model, tuning)):.1f}"
         rows[-1] |= {"Seconds": f"{taken:.0f}", "As forward passes": f"{taken / one_pass:.1f}"}
     if times_inference:
         batches = problem.test[3::8]
@@ -63,7 +63,7 @@ def compress_minilm():
             head_pruning_ratio=0.5,
         ),
     }
-    return comparison(problems.minilm(), "Accuracy, %", methods, lr=1e-4)
+    return comparison(problems.minilm(), "Accuracy, %", methods, [{"lr": 1e-4}, {"lr": 5e-4}])
 
 
 def compress_resnet():
@@ -80,7 +80,8 @@ def compress_resnet():
         ),
         "Torch-Pruning, half": partial(magnitude, share=0.5),
     }
-    return comparison(problems.resnet(), "Top-1, %", methods, lr=1e-4)
+    tuning = [{"lr": 1e-4}, {"lr": 1e-3, "trains_batch_norm": True}]
+    return comparison(problems.resnet(), "Top-1, %", methods, tuning)
 
 
 def compress_gpt2():
@@ -89,7 +90,13 @@ def compress_gpt2():
         for label, target in (("2:4", "2:4"), ("70%", 0.7))
         for name, method in (("`compress`", ours), ("SparseGPT", sparsegpt))
     }
-    return comparison(problems.language_model("distilbert/distilgpt2"), "Perplexity", methods, 1e-4, False)
+    return comparison(
+        problems.language_model("distilbert/distilgpt2"),
+        "Perplexity",
+        methods,
+        [{"lr": 1e-4}],
+        times_inference=False,
+    )
 
 
 def compress_llama():

@@ -86,10 +86,22 @@ def sweep(weight, gram, target, width=128):
         weight[rest] -= factor[part, rest].T @ errors
 
 
-def fine_tuned(problem, model, lr):
+def fine_tuned(problem, model, settings):
+    """The model, fine-tuned with the settings that end closest to the original on calibration batches."""
+
+    @torch.no_grad()
+    def distance(tuned):
+        pairs = ([problem.forward(m, x) for m in (tuned, problem.model)] for x in problem.calibration[::4])
+        return sum(problem.loss(*pair) for pair in pairs)
+
+    candidates = [one_pass(problem, model, **each) for each in settings]
+    return min(candidates, key=distance) if len(candidates) > 1 else candidates[0]
+
+
+def one_pass(problem, model, lr, trains_batch_norm=False):
     """One pass of AdamW over the tuning batches, towards the original's outputs. Zeros stay zero."""
     torch.manual_seed(0)
-    model, steps = copy.deepcopy(model).eval(), len(problem.tuning)
+    model, steps = copy.deepcopy(model).train(trains_batch_norm), len(problem.tuning)
     for layer in model.modules():
         if isinstance(layer, nn.Embedding):
             layer.requires_grad_(False)
@@ -102,4 +114,4 @@ def fine_tuned(problem, model, lr):
         problem.loss(problem.forward(model, batch), expected).backward()
         optimizer.step()
         schedule.step()
-    return model
+    return model.eval()
