@@ -40,8 +40,7 @@ def comparison(problem, measure, methods, tuning=(), times_inference=True):
             rows[-1]["Fine-tuned"] = f"{problem.scored(fine_tuned(problem, model, tuning)):.1f}"
         rows[-1] |= {"Seconds": f"{taken:.0f}", "As forward passes": f"{taken / one_pass:.1f}"}
     if times_inference:
-        batches = problem.test[3::8]
-        times = in_turns(*[[partial(run, model, batches)] for model in models], rounds=3)
+        times = in_turns(*[[partial(run, model, problem.timed)] for model in models])
         for row, model, taken in zip(rows, models, times, strict=True):
             row["Parameters"] = f"{sum(map(torch.numel, model.parameters())) / 1e6:.1f} M"
             row["Speed"] = f"{times[0] / taken:.2f}×"

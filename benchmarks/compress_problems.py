@@ -29,6 +29,7 @@ class Problem:
     calibration: list
     tuning: list
     test: list
+    timed: list
     forward: Callable  # (model, batch) to the outputs that matter
     score: Callable  # the outputs for the test batches, one by one, to a number
     loss: Callable  # (outputs, the original's outputs), for fine-tuning
@@ -70,6 +71,7 @@ def minilm():
         batched(by_length(order[:768]), 64),
         batched(order[6000:6960], 32),
         batched(test, 64),
+        batched(test[::2], 32),
         embed,
         lambda outputs: 100 * probe.score(torch.cat(list(outputs)).numpy(), stored["y"][test]),
         lambda found, teacher: (found - teacher).square().sum(1).mean(),
@@ -91,6 +93,7 @@ def resnet():
         list(x[order[:256]].split(16)),
         list(x[order[256:496]].split(16)),
         list(x[order[500:]].split(25)),
+        list(x[order[500:524]].split(1)),
         lambda model, batch: model(batch),
         lambda outputs: 100 * float((torch.cat(list(outputs)).argmax(1) == order[500:]).float().mean()),
         distillation,
@@ -121,6 +124,7 @@ def language_model(name):
         list(valid[:32].split(2)),
         list(valid[32:62].split(1)),
         test,
+        list(test[0].split(1)),
         lambda model, ids: model(ids, use_cache=False).logits.float(),
         perplexity,
         distillation,

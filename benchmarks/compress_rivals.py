@@ -1,7 +1,7 @@
 """What ``pruning.compress`` is measured beside, and the short fine-tune that every method gets."""
 
-import contextlib
 import copy
+from functools import partial
 
 import torch
 import torch_pruning
@@ -36,32 +36,29 @@ def by_magnitude(problem, share, ignored, **options):
 
 @torch.no_grad()
 def sparsegpt(problem, target):
-    """Frantar and Alistarh (2023), for GPT-2: block by block, on the inputs of the model so far."""
-    model, calls = copy.deepcopy(problem.model), []
+    """Frantar and Alistarh (2023), for GPT-2: layer by layer, on the inputs of the model so far."""
+    model = copy.deepcopy(problem.model)
     blocks = model.transformer.h
-
-    def catch(_, args, kwargs):
-        calls.append((args, kwargs))
-        raise StopIteration
-
-    with blocks[0].register_forward_pre_hook(catch, with_kwargs=True):
-        for batch in problem.calibration:
-            with contextlib.suppress(StopIteration):
-                problem.forward(model, batch)
+    calls = [arguments(blocks[0], partial(problem.forward, model, batch)) for batch in problem.calibration]
     for block in blocks:
-        grams = {layer: 0 for layer in block.modules() if hasattr(layer, "nf")}
-
-        def gather(layer, args, grams=grams):
-            grams[layer] += args[0].flatten(0, 1).T @ args[0].flatten(0, 1)
-
-        hooks = [layer.register_forward_pre_hook(gather) for layer in grams]
-        for args, kwargs in calls:
-            block(*args, **kwargs)
-        for hook, (layer, gram) in zip(hooks, grams.items(), strict=True):
-            hook.remove()
-            sweep(layer.weight, gram, target)
+        for layer in (layer for layer in block.modules() if hasattr(layer, "nf")):
+            inputs = (arguments(layer, partial(block, *args, **kwargs))[0][0] for args, kwargs in calls)
+            sweep(layer.weight, sum(x.flatten(0, 1).T @ x.flatten(0, 1) for x in inputs), target)
         calls = [((block(*args, **kwargs), *args[1:]), kwargs) for args, kwargs in calls]
     return model
+
+
+def arguments(module, run):
+    """What ``run`` first passes to the module, where it is stopped."""
+
+    def stop(_, args, kwargs):
+        raise InterruptedError(args, kwargs)
+
+    with module.register_forward_pre_hook(stop, with_kwargs=True):
+        try:
+            run()
+        except InterruptedError as stopped:
+            return stopped.args
 
 
 def sweep(weight, gram, target, width=128):

@@ -111,7 +111,7 @@ class Pruner(ABC):
 
 
 class ChannelPruner(Pruner):
-    """Removes a share of the units of each set of channels, and refits the layers that read them."""
+    """Removes a share of the units of each set of channels, and refits the layers around them."""
 
     _weighs_outputs = True
 
@@ -130,9 +130,15 @@ class ChannelPruner(Pruner):
         for channels in self._counts:
             for reader in channels.readers:
                 self._read_by[reader.name].append(channels)
-        self.layers = [
-            layer for layer in trace.layers.values() if layer.name in self._read_by and not layer.only_trains
-        ]
+        # The layers that make the channels are refitted too, once there is an earlier error to make up for.
+        own = {weight.name for weight in weights_of(trace.model)}
+        makers = {m.name for channels in self._counts for m in channels.makers if m.is_regression} & own
+        self.layers = []
+        for layer in trace.layers.values():
+            if not layer.only_trains and (
+                layer.name in self._read_by or (self.layers and layer.name in makers)
+            ):
+                self.layers.append(layer)
 
     def removed_slices(self) -> dict[Axis, Tensor]:
         return removed_slices(self._removal)

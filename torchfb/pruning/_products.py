@@ -116,8 +116,9 @@ class Products(TorchFunctionMode):
             parts = [x.chunk(3, -1)[role] for role, x in enumerate(joined)]
         identity = torch.eye(parts[0].shape[-1], dtype=parts[0].dtype, device=parts[0].device)
         plain: dict[str, Any] = dict(zip(roles, parts, strict=True), in_proj_bias=None, out_proj_bias=None)
+        plain["use_separate_proj_weight"] = True
         plain |= {f"{role}_proj_weight": identity for role in ("q", "k", "v", "out")}
-        mixed, weights = multi_head_attention_forward(**given | plain | {"use_separate_proj_weight": True})
+        mixed, weights = multi_head_attention_forward(**given | plain)
         return product(mixed, given["out_proj_weight"], given["out_proj_bias"]), weights
 
 
