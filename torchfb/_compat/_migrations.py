@@ -136,6 +136,6 @@ MIGRATIONS: dict[str, dict[int, Callable[[Saved], Saved]]] = {
     "table": {1: lambda old: old | {"_notation": vars(old["_notation"])}},
     "table model": {
         1: lambda old: old | {"residuals": []},
-        2: lambda old: old | {"exposure": None, "exposure_decimal": None},
+        2: lambda old: old | {"exposure": None, "exposure_decimal": None, "nonnegative": False},
     },
 }

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+import torch
 
-_CHANCE = 0.01  # the expected number of chance twins, below which a twin counts as a copy
+from torchfb.linear._internal import repeat_by_chance
 
 
 def originals(rows: np.ndarray) -> np.ndarray:
@@ -13,7 +14,7 @@ def originals(rows: np.ndarray) -> np.ndarray:
     With a few columns of few values, unrelated rows are often equal, and new rows will be too. Holding those
     out together would make a model look worse than it is.
     """
-    from pandas import DataFrame, factorize
+    from pandas import DataFrame
     from pandas.util import hash_pandas_object
 
     keys = hash_pandas_object(DataFrame(rows), index=False, categorize=False).to_numpy()
@@ -21,8 +22,5 @@ def originals(rows: np.ndarray) -> np.ndarray:
     own = np.arange(len(rows))
     if len(first) == len(rows):
         return own
-    twins = np.full(len(first), float(len(first)))  # expected, if the columns were independent
-    for column in rows[first].T:
-        codes = factorize(column, use_na_sentinel=False)[0]
-        twins *= np.bincount(codes)[codes] / len(first)
-    return np.where(twins[key] < _CHANCE, first[key], own)
+    by_chance = repeat_by_chance(torch.from_numpy(rows[first]), len(first)).numpy()
+    return np.where(by_chance[key], own, first[key])

@@ -15,8 +15,7 @@ from torch.nn.functional import one_hot
 from torchfb._support.monitor import ProgressBar
 from torchfb._tabular._copies import originals
 from torchfb._tabular._evaluation import Evaluation, guess, positive_class
-from torchfb._tabular._importance import importance
-from torchfb._tabular._intervals import thinned
+from torchfb._tabular._importance import importance, stand_in_notes
 from torchfb._tabular._model import TableModel
 from torchfb._tabular._recipe import ClassWeight, Model, Recipe, Solution
 from torchfb._tabular._verdict import score_notes
@@ -43,7 +42,7 @@ class TableFit:
         held_out: Predictions for rows that their model was fitted without, and the scores.
         folds: How many folds were held out; None with a test table.
         notes: What was assumed, left out or missing, one sentence each.
-        importance: Each column's share in what moves the model's outputs, largest first.
+        importance: Each column's share in how far the outputs move when it is shuffled, largest first.
     """
 
     model: TableModel
@@ -54,7 +53,7 @@ class TableFit:
     importance: dict[str, float] | None = field(default=None, repr=False)
 
 
-@torch.inference_mode(False)  # importance takes gradients through the fitted module
+@torch.inference_mode(False)  # the fitted module must stay trainable
 def fit_table(
     examples: Examples,
     model: Model = "elm",
@@ -100,16 +99,17 @@ def fit_table(
     recipe = Recipe(examples, model, settings, class_weight, seed, device)
     done = _cross_validate(recipe, folds, positive) if test is None else _test(recipe, test, positive)
 
-    fitted, held_out = done.model, done.held_out
-    if examples.labels is None:
-        fitted = replace(fitted, residuals=thinned(held_out.y - held_out.predictions))
+    fitted, held_out = done.model._with_residuals(done.held_out, examples), done.held_out
+    shares = importance(fitted, examples)
     notes = [*examples.notes, *grouping, *recipe.notes]
     if telling := recipe.telling_gaps():
         notes.append(
-            f"The gaps in {listing(telling)} are related to the target, so the model sees where they are."
+            f"The missing values in {listing(telling)} are related to the target, so the model sees where "
+            "they are."
         )
     notes += [*score_notes(held_out, class_weight is not None), *done.notes]
-    return replace(done, model=fitted, notes=tuple(notes), importance=importance(fitted, examples))
+    notes += stand_in_notes(fitted, examples, shares)
+    return replace(done, model=fitted, notes=tuple(notes), importance=shares)
 
 
 def _grouped(examples: Examples) -> tuple[Examples, list[str]]:

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 from torch import Tensor
+
+from torchfb._support.checks import check_range
 
 _BLOCKS = 40  # each costs a scoring, and with 40 an interval's width is good to about a tenth
 _MOST_RESIDUALS = 999  # levels in steps of 0.2%, at 20 kB of a model file
@@ -52,9 +55,9 @@ def score_intervals(
 
 def _wilson(share: float, trials: float, quantile: float) -> tuple[float, float]:
     """Wilson's interval for a proportion, which stays within [0, 1] and keeps a width at its ends."""
-    pull = quantile**2 / trials
-    reach = math.sqrt(pull * share * (1 - share) + pull**2 / 4)
-    low, high = np.clip([(share + pull / 2 + sign * reach) / (1 + pull) for sign in (-1, 1)], 0, 1).tolist()
+    c = quantile**2 / trials
+    radius = math.sqrt(c * share * (1 - share) + c**2 / 4)
+    low, high = np.clip([(share + c / 2 + sign * radius) / (1 + c) for sign in (-1, 1)], 0, 1).tolist()
     return low, high
 
 
@@ -65,10 +68,38 @@ def thinned(residuals: Tensor) -> tuple[float, ...]:
     return tuple(np.sort(residuals.numpy())[ranks - 1].tolist())
 
 
-def residual_range(residuals: Sequence[float], level: float) -> tuple[float, float] | None:
-    """Where a new residual falls with probability ``level`` or more; None if they are too few to tell.
+def residual_range(residuals: ArrayLike, level: float, weights: np.ndarray | None = None) -> np.ndarray:
+    """Where a new residual falls with probability ``level`` or more, as (*outputs, 2).
 
-    A new residual is equally likely to fall in each of the n + 1 gaps that the n sorted ones leave.
+    A new residual is equally likely to fall in each of the n + 1 spaces that the n sorted ones leave.
     """
-    rank = math.floor(round((len(residuals) + 1) * (1 - level) / 2, 9))
-    return (residuals[rank - 1], residuals[-rank]) if rank else None
+    residuals, level = np.asarray(residuals), check_range("level", level, high=1)
+    if level > (most := highest_level(len(residuals))) + 1e-9:
+        raise ValueError(
+            f"The model's {len(residuals)} residuals are too few, and allow a level of at most "
+            f"{math.floor(1000 * most + 1e-9) / 1000:g}."
+        )
+    tail = (max(1, math.floor(round((len(residuals) + 1) * (1 - level) / 2, 9))) - 0.5) / len(residuals)
+    return np.quantile(residuals, [tail, 1 - tail], axis=0, weights=weights, method="inverted_cdf").T
+
+
+def highest_level(residuals: int) -> float:
+    """The highest level of an interval from so many residuals."""
+    return max(0, 1 - 2 / (residuals + 1))
+
+
+def prediction_intervals(
+    predictions: np.ndarray,
+    level: float,
+    nonnegative: np.ndarray | bool,
+    residuals: ArrayLike,
+    weights: np.ndarray | None = None,
+) -> np.ndarray:
+    """The lower and upper bound of each prediction, along a new last axis.
+
+    Those of a ``nonnegative`` target stop at 0, unless the model has extrapolated wholly below that.
+    """
+    bounds = predictions[..., None] + residual_range(residuals, level, weights).reshape(
+        *predictions.shape[1:], 2
+    )
+    return np.where((nonnegative & (bounds[..., 1] >= 0))[..., None], bounds.clip(min=0), bounds)

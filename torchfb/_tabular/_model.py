@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torchfb._compat import upgraded
-from torchfb._support.checks import check_range
-from torchfb._tabular._intervals import residual_range
+from torchfb._tabular._evaluation import Evaluation
+from torchfb._tabular._intervals import prediction_intervals, thinned
 from torchfb.data import Examples, Preprocessor, Table, read_table
-from torchfb.data._internal import parse_exposures
+from torchfb.data._internal import listing, parse_exposures
 from torchfb.nn import ELMHead, LinearHead, LinearSVM
 
 if TYPE_CHECKING:
@@ -24,7 +26,8 @@ if TYPE_CHECKING:
     Rows: TypeAlias = str | Path | DataFrame | Table | Examples
 
 Module: TypeAlias = ELMHead | LinearHead | LinearSVM
-_ROWS_AT_ONCE = 8192  # so that the hidden features of a long table need tens of megabytes
+_ROWS_AT_ONCE = 512  # so that their hidden features stay in the cache
+_GRID, _DEPENDENCE_ROWS = 20, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,7 @@ class TableModel:
     residuals: tuple[float, ...] = field(default=(), repr=False)
     exposure: str | None = None
     _exposure_decimal: str | None = field(default=None, repr=False)  # the mark in the training file
+    _nonnegative: bool = field(default=False, repr=False)  # whether no training target was negative
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -80,27 +84,65 @@ class TableModel:
 
     def predict_proba(self, rows: Rows) -> Tensor:
         """Calibrated probabilities on the CPU, with a column for each of ``labels``."""
-        return self.module.predict_proba(self._inputs(rows)).cpu()
+        parts = self._inputs(rows).split(_ROWS_AT_ONCE)
+        return torch.cat([self.module.predict_proba(part) for part in parts]).cpu()
 
     def predict_interval(self, rows: Rows, level: float = 0.9) -> Tensor:
         """Bounds, with shape (rows, 2), between which a share ``level`` of the true quantities should lie.
 
-        They are the prediction plus quantiles of the held-out residuals, so every row's are equally wide.
+        They are the prediction plus quantiles of the held-out residuals, so every row's are equally wide;
+        but they stop at 0 if no training target was negative.
         """
-        return self._outputs(rows)[0][:, None] + self._margins(level)
+        return self._intervals(self._outputs(rows)[0], level)
 
-    def _margins(self, level: float) -> Tensor:
+    def partial_dependence(self, examples: Examples, column: str) -> DataFrame:
+        """The mean prediction if every row had the same value in one column.
+
+        Args:
+            examples: Rows from :func:`load_examples`, such as the training rows. At most 200 are used.
+            column: One of the model's input columns.
+
+        Returns:
+            A row for each category, or for each of up to 20 quantiles of the column. The columns are each
+            class's probability, or the quantity, which is for an exposure of 1.
+        """
+        from pandas import DataFrame, Index
+
+        if not isinstance(examples, Examples):
+            raise TypeError(f"Give load_examples(table, target), not a {type(examples).__name__}.")
+        if column not in (known := [name for name in self.preprocessor.columns if name in examples.columns]):
+            raise ValueError(f"The model has no input {column!r}; choose from {listing(known, 60)}.")
+        place, texts = examples.columns.index(column), examples.categories.get(column)
+        values = examples.x[:, place].numpy()
+        if len(grid := np.unique(values := values[~np.isnan(values)])) > _GRID and texts is None:
+            grid = np.unique(np.quantile(values, np.linspace(0.02, 0.98, _GRID), method="nearest"))
+        order = torch.randperm(len(examples), generator=torch.Generator().manual_seed(0), device="cpu")
+        rows, means = order[:_DEPENDENCE_ROWS], []
+        for value in grid.tolist():
+            x = examples.x[rows].index_fill(1, torch.tensor(place, device="cpu"), value)
+            changed = replace(examples, x=x, y=examples.y[rows])
+            predictions, probabilities = outputs(self.module, self._inputs(changed))
+            said = predictions[:, None] if self.labels is None else probabilities
+            said = one_hot(predictions, len(self.labels or ())) if said is None else said
+            means.append(said.double().mean(0).tolist())
+        index = Index(grid if texts is None else [texts[int(code)] for code in grid], name=column)
+        return DataFrame(means, index, list(self.labels or [self.target]))
+
+    def _with_residuals(self, held_out: Evaluation, examples: Examples) -> TableModel:
+        """The model with what its prediction intervals need."""
+        if self.labels is not None:
+            return self
+        residuals = thinned(held_out.y - held_out.predictions)
+        return replace(self, residuals=residuals, _nonnegative=bool(examples.y.min() >= 0))
+
+    def _intervals(self, predictions: Tensor, level: float) -> Tensor:
         if not self.residuals:
             raise ValueError(
                 "Intervals are for a quantity, and need held-out residuals, which this model lacks; "
                 "for a quantity, fit the table again."
             )
-        if (margins := residual_range(self.residuals, check_range("level", level, high=1))) is None:
-            most = math.floor(1000 - 2000 / (len(self.residuals) + 1)) / 1000
-            raise ValueError(
-                f"The model's {len(self.residuals)} residuals allow a level of at most {most:g}."
-            )
-        return torch.tensor(margins, dtype=torch.float64, device="cpu")
+        nonnegative = self._nonnegative or self.module._loss_for("numbers").targets == "counts"  # type: ignore[operator]
+        return torch.from_numpy(prediction_intervals(predictions.numpy(), level, nonnegative, self.residuals))
 
     def _linear(self) -> dict[str, list[float]] | None:
         """The intercept and then the weights of each output, with the standardising undone."""
@@ -131,6 +173,7 @@ class TableModel:
             "residuals": list(self.residuals),
             "exposure": self.exposure,
             "exposure_decimal": self._exposure_decimal,
+            "nonnegative": self._nonnegative,
         }
 
     @classmethod
@@ -153,6 +196,7 @@ class TableModel:
                 tuple(saved["residuals"]),
                 saved["exposure"],
                 saved["exposure_decimal"],
+                bool(saved["nonnegative"]),
             )
             problem = model._disagreement()
         except (AttributeError, KeyError, TypeError):
@@ -208,10 +252,9 @@ def as_typed(targets: Tensor, labels: Sequence[str] | None) -> list[str] | list[
     return targets.tolist() if labels is None else [labels[index] for index in targets.tolist()]
 
 
+@torch.no_grad()
 def outputs(module: Module, x: Tensor) -> tuple[Tensor, Tensor | None]:
     """The predictions, and the probabilities if there are any, on the CPU. Long tables go in parts."""
-    parts = x.split(_ROWS_AT_ONCE)
-    predictions = torch.cat([module.predict(part) for part in parts]).cpu()
-    if not module._calibrated:
-        return predictions, None
-    return predictions, torch.cat([module.predict_proba(part) for part in parts]).cpu()
+    scores = torch.cat([module._finite_outputs(part) for part in x.split(_ROWS_AT_ONCE)])
+    probabilities = module._probabilities(scores, "").cpu() if module._calibrated else None
+    return module._predictions(scores).cpu(), probabilities

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import torch
+from torch.nn.functional import one_hot
+
 from torchfb._tabular._evaluation import Evaluation
 from torchfb.data._internal import listing
 
@@ -21,6 +24,10 @@ def score_notes(held_out: Evaluation, weighted: bool) -> list[str]:
     elif scores[main] <= baseline[main]:
         guess = "the mean" if held_out.labels is None else "the commonest class"
         notes.append(f"The predictions are no better than always guessing {guess}.")
+    if not _beats_guessing(held_out):
+        notes.append(
+            "The model is not clearly better than guessing, so the columns that matter may be noise."
+        )
     if held_out.labels is None:
         return notes
     remedy = "." if weighted else "; set `class_weight` to balanced to find more, with more false alarms."
@@ -29,3 +36,16 @@ def score_notes(held_out: Evaluation, weighted: bool) -> list[str]:
     elif not weighted and scores.get("sensitivity", 1) < 0.5 and scores["auc"] > _RANKS_WELL:
         notes.append(f"Most rows of {held_out.positive!r} are missed{remedy}")
     return notes
+
+
+def _beats_guessing(held_out: Evaluation) -> bool:
+    """Whether its squared errors, of probabilities for classes, are lower by two standard errors."""
+    if held_out.labels is None:
+        y, said, guessed = (x[:, None] for x in (held_out.y, held_out.predictions, held_out.guesses))
+    else:
+        y, said = (one_hot(x, len(held_out.labels)).double() for x in (held_out.y, held_out.predictions))
+        said, guessed = said if held_out.probabilities is None else held_out.probabilities, y.mean(0)
+    gains = ((y - guessed).square() - (y - said).square()).sum(1).double()
+    groups = torch.arange(len(y), device="cpu") if held_out.groups is None else held_out.groups
+    deviations = groups.unique(return_inverse=True)[1].bincount(gains - gains.mean())
+    return bool(gains.sum() > 2 * deviations.norm())

@@ -3,30 +3,44 @@
 from __future__ import annotations
 
 import io
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain
 
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, fontManager, get_font
+from matplotlib.text import Text
+from pandas import Series
 from sklearn.metrics import roc_curve
 from torch import Tensor
 
+from torchfb._support.checks import warn
 from torchfb.cli._outcome import Outcome
 from torchfb.data import Evaluation, TableModel
-from torchfb.data._internal import printable
+from torchfb.data._internal import listing, printable
 from torchfb.linear import LassoResult
+from torchfb.result import TorchfbWarning
 
 _MOST_NAMED = 20
 _MOST_POINTS = 5000
+_MOST_EFFECTS, _LEAST_SHARE = 6, 0.01
+_MOST_CLASSES, _MOST_CATEGORIES = 6, 10  # the commonest
 
 
 def draw(outcome: Outcome) -> dict[str, bytes]:
     """The plots that suit the fit, as the names and contents of PNG files."""
-    files = {}
+    figures = {}
     for name, plot in _plots(outcome).items():
-        figure = Figure(figsize=(6, 4.8), layout="constrained")
-        plot(figure.add_subplot())
+        figures[name] = Figure(figsize=(6, 4.8), layout="constrained")
+        plot(figures[name].add_subplot())
+    if leading := [name for name, share in (outcome.importance or {}).items() if share >= _LEAST_SHARE]:
+        figures["effects"] = _effects(outcome, leading[:_MOST_EFFECTS])
+    files = {}
+    _choose_fonts([text for figure in figures.values() for text in figure.findobj(Text)])
+    for name, figure in figures.items():
         figure.savefig(content := io.BytesIO(), format="png", dpi=130)
         files[f"{name}.png"] = content.getvalue()
     return files
@@ -115,7 +129,47 @@ def _importance(shares: dict[str, float], axes: Axes) -> None:
     bars = axes.barh(range(len(names)), [100 * shares[name] for name in names], tick_label=_shown(names))
     axes.bar_label(bars, fmt="%.0f%%", padding=2, size="small")
     axes.margins(x=0.1)
-    axes.set(title="Columns that the model relies on", xlabel="share in what moves the predictions, %")
+    axes.set(
+        title="Columns that the model relies on", xlabel="share in how far shuffling moves the outputs, %"
+    )
+
+
+def _effects(outcome: Outcome, columns: list[str]) -> Figure:
+    """Each column's partial dependence, on one scale."""
+    model, examples, held_out = outcome.model, outcome.examples, outcome.held_out
+    assert isinstance(model, TableModel) and examples is not None and held_out is not None  # noqa: PT018
+    if model.labels is None:
+        shown, meaning = [model.target], _shown([model.target])[0]
+        meaning += "" if model.exposure is None else " per unit of exposure"
+    elif held_out.positive is not None:
+        shown, meaning = [held_out.positive], f"probability of '{_shown([held_out.positive])[0]}'"
+    else:
+        commonest = examples.y.bincount().argsort(descending=True, stable=True)[:_MOST_CLASSES]
+        shown, meaning = [model.labels[index] for index in sorted(commonest.tolist())], "probability"
+    across = min(3, len(columns)) if len(columns) != 4 else 2
+    down = math.ceil(len(columns) / across)
+    figure = Figure(figsize=(2.6 + 3.2 * across, 0.8 + 3 * down), layout="constrained")
+    for place, column in enumerate(columns, 1):
+        axes = figure.add_subplot(down, across, place, sharey=next(iter(figure.axes), None))
+        means = model.partial_dependence(examples, column)[shown]
+        if column in examples.categories:
+            counts = Series(examples.x[:, examples.columns.index(column)].numpy()).value_counts().sort_index()
+            means = means.iloc[sorted((-counts.to_numpy()).argsort(kind="stable")[:_MOST_CATEGORIES])]
+            lines = axes.plot(means.to_numpy(), "o")
+            axes.set_xticks(
+                range(len(means)), _shown(means.index), rotation=30, ha="right", rotation_mode="anchor"
+            )
+            axes.margins(x=0.5 / len(means))
+        else:
+            lines = axes.plot(means.index, means.to_numpy(), ".-")
+            axes.locator_params("x", nbins=5)
+        axes.set_xlabel(f"{_shown([column])[0]} ({(outcome.importance or {})[column]:.0%})")
+        axes.grid(axis="y", alpha=0.3)
+    figure.suptitle("The mean prediction if every row had this value")
+    figure.supylabel(meaning, size="medium")
+    if len(shown) > 1:
+        figure.legend(lines, _shown(shown), loc="outside right center")
+    return figure
 
 
 def _weights(model: TableModel, positive: str | None, axes: Axes) -> None:
@@ -155,8 +209,26 @@ def _positive(held_out: Evaluation, probabilities: Tensor) -> tuple[Tensor, Tens
     return probabilities[:, index], held_out.y == index
 
 
+def _choose_fonts(texts: list[Text]) -> None:
+    """Add installed fonts for the letters that the usual one lacks, or warn that there are none."""
+    lacking, families = {ord(letter) for text in texts for letter in text.get_text()}, []
+    others = (font.fname for font in fontManager.ttflist if not font.name.startswith("Last Resort"))
+    for font in map(get_font, chain([findfont(FontProperties())], others)):
+        if covered := set(filter(font.get_char_index, lacking)):
+            families.append(font.family_name)
+        if not (lacking := lacking - covered):
+            break
+    for text in texts:
+        text.set_fontfamily(families)
+    if lacking:
+        warn(
+            f"No installed font has {listing(map(chr, sorted(lacking)))}, so the plots show boxes there. "
+            "Install one, such as Noto Sans, or rename those columns and categories.",
+            TorchfbWarning,
+        )
+
+
 def _shown(names: Sequence[str]) -> list[str]:
     """Names short enough for an axis, whose dollar signs do not start a formula."""
-    return [
-        (name if len(name) <= 28 else f"{name[:27]}…").replace("$", r"\$") for name in map(printable, names)
-    ]
+    lines = (" ".join(printable(name).split()) for name in names)
+    return [(line if len(line) <= 28 else f"{line[:27]}…").replace("$", r"\$") for line in lines]

@@ -9,7 +9,7 @@ from pytorch_lightning import Callback, Trainer
 
 from torchfb._support.configs import config_folder
 from torchfb._support.monitor import ProgressBar
-from torchfb._tabular._internal import guess, importance, outputs, positive_class, thinned
+from torchfb._tabular._internal import guess, importance, outputs, positive_class, stand_in_notes
 from torchfb.cli._config import build
 from torchfb.cli._device import usable_device
 from torchfb.cli._outcome import Outcome
@@ -50,11 +50,10 @@ def fit(arguments: argparse.Namespace) -> Outcome | None:
     if data.preprocessor is None:
         return Outcome(source, module._solved, module.result, held_out, notes=notes)
     examples = data.examples  # type: ignore[attr-defined]
-    residuals = () if data.labels else thinned(held_out.y - held_out.predictions)
-    model = TableModel(data.preprocessor, module._solved, examples.target, data.labels, residuals=residuals)
-    return Outcome(
-        source, model, module.result, held_out, notes=notes, importance=importance(model, examples)
-    )
+    model = TableModel(data.preprocessor, module._solved, examples.target, data.labels)
+    model, shares = model._with_residuals(held_out, examples), importance(model, examples)
+    notes += tuple(stand_in_notes(model, examples, shares))
+    return Outcome(source, model, module.result, held_out, notes=notes, importance=shares, examples=examples)
 
 
 class _Progress(Callback):

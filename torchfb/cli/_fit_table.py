@@ -53,6 +53,7 @@ def fit(arguments: argparse.Namespace) -> Outcome | None:
         folds=done.folds,
         notes=done.notes,
         importance=done.importance,
+        examples=examples,
     )
 
 

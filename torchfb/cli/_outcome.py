@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from torch import nn
 
 from torchfb._tabular._internal import Solution
-from torchfb.data import Evaluation, TableModel
+from torchfb.data import Evaluation, Examples, TableModel
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Outcome:
         folds: The number of folds, if the rows were held out in turn.
         notes: What was assumed, left out or missing.
         importance: Each column's share in what moves the outputs, largest first, if the model has columns.
+        examples: The table's rows, if there is a table.
     """
 
     source: str
@@ -33,6 +34,7 @@ class Outcome:
     folds: int | None = None
     notes: tuple[str, ...] = ()
     importance: dict[str, float] | None = None
+    examples: Examples | None = None
 
     @property
     def module(self) -> nn.Module:

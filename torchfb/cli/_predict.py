@@ -57,13 +57,12 @@ def run(arguments: argparse.Namespace) -> None:
             "Python with torchfb.load, or save a model with torchfb fit FILE --out."
         )
     model.module.to(device)
-    margins = None if arguments.interval is None else model._margins(arguments.interval)
     table = read_table(arguments.file, model.columns, keep_blank=True, **file_options(arguments))
     kept = {name: table.text(name) for name in table._find_each(arguments.keep)}
     predictions, probabilities = model._outputs(table)
     columns = prediction_columns(predictions, probabilities, model.labels)
-    if margins is not None:
-        columns["lower"], columns["upper"] = (predictions + margins[:, None]).tolist()
+    if arguments.interval is not None:
+        columns["lower"], columns["upper"] = model._intervals(predictions, arguments.interval).T.tolist()
     if clashes := kept.keys() & columns.keys():
         raise ValueError(f"The output has a column {min(clashes)!r} of its own; rename yours to keep it.")
     for note in table.notes:

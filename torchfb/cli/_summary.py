@@ -6,8 +6,10 @@ import json
 import math
 from typing import Any
 
+from rich.cells import cell_len
+
 from torchfb import losses
-from torchfb._tabular._internal import residual_range
+from torchfb._tabular._internal import highest_level, residual_range
 from torchfb.cli._outcome import Outcome
 from torchfb.data import TableModel
 from torchfb.data._internal import counted, printable
@@ -26,6 +28,7 @@ def summarise(outcome: Outcome, seconds: float) -> dict[str, Any]:
     table = outcome.model if isinstance(outcome.model, TableModel) else None
     weights = [parameter for parameter in module.parameters() if parameter.ndim > 1]
     loss = module.loss if isinstance(module, ELMHead | LinearHead) else None
+    residuals = table.residuals if table else ()
     return {
         "source": outcome.source,
         "model": _kind(module),
@@ -39,7 +42,9 @@ def summarise(outcome: Outcome, seconds: float) -> dict[str, Any]:
         "scores": held_out.scores if held_out else outcome.logged,
         "intervals": held_out and held_out.intervals(),
         "baseline": held_out and held_out.baseline,
-        "residual_range": table and residual_range(table.residuals, 0.9),
+        "residual_range": residual_range(residuals, 0.9).tolist()
+        if highest_level(len(residuals)) >= 0.9
+        else None,
         "importance": outcome.importance,
         "coefficients": table and _by_importance(table, outcome.importance or {}),
         "intercepts": table and table.intercepts,
@@ -195,11 +200,17 @@ def _number(value: float, sign: str = "") -> str:
 
 def _aligned(rows: list[list[str]]) -> list[str]:
     """A header and its indented rows, with the figures to the right; nothing if there is only a header."""
+    rows = [[" ".join(printable(cell).split()) for cell in row] for row in rows]
     rows = [rows[0], *([f"  {name}", *cells] for name, *cells in rows[1:])]
-    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+    first, *others = (max(map(cell_len, column)) for column in zip(*rows, strict=True))
+
+    def padding(cell: str, width: int) -> str:
+        return " " * (width - cell_len(cell))
+
     lines = [
-        name.ljust(max(24, first))
-        + "".join(c.rjust(max(12, width + 3)) for c, width in zip(cells, others, strict=True))
+        name
+        + padding(name, max(24, first))
+        + "".join(padding(c, max(12, width + 3)) + c for c, width in zip(cells, others, strict=True))
         for name, *cells in rows
     ]
     return lines if len(rows) > 1 else []

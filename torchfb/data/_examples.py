@@ -14,7 +14,7 @@ from torch import Tensor
 from torchfb.data._datasets import load_dataset
 from torchfb.data._outliers import outlier_notes
 from torchfb.data._reading import read_table
-from torchfb.data._table import Table, TableError, counted, listing
+from torchfb.data._table import Table, TableError, counted, listing, sheet_error
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -235,11 +235,13 @@ def _read(source: str | Path | DataFrame, target: str | None, **options: Any) ->
         raise TableError(f"{source} is neither a file nor a built-in table ({', '.join(BUILT_IN_TABLES)}).")
     table = read_table(source, [target] if target and not str(target).isdigit() else [], **options)
     if len(table.columns) == 1:
-        raise TableError("The table has only one column; separate its cells with commas, semicolons or tabs.")
+        problem = "The table has only one column; separate its cells with commas, semicolons or tabs."
+        raise sheet_error(table._sheet, problem)
     if target is None:
-        raise TableError(
+        raise sheet_error(
+            table._sheet,
             f"Name the target, the column to predict, with `target`. The columns are "
-            f"{listing(table.columns, 60)}."
+            f"{listing(table.columns, 60)}.",
         )
     return table, table._find(target)
 

@@ -24,6 +24,7 @@ Parsed = Numbers | Categories
 
 _MANY_WORDS = 0.1  # of a column's values: more than slips of the hand explain
 _MOST_INFERRED_CATEGORIES = 100
+_FEW_VALUES = 10  # such as "36 months" and "60 months", which serve well as categories
 _IDENTIFIER_NAME = re.compile(
     r"(.* )?(id|uuid|guid|identifier)|id( .*)?|index|idx|index level \d|unnamed \d+|no|nr|row|key|mrn"
     r"|(patient|subject|record|case|sample|customer|user|account|serial|row|order|invoice|ticket|phone)"
@@ -36,6 +37,7 @@ _DATE = (
     r"(?i)^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|(19|20)\d\d-(0\d|1[0-2])$|\d\d?:\d\d"
     rf"|(\w+,? )?(\d\d?[-. ]+{_MONTH}|{_MONTH}\.?( \d\d?\w*)?)[-,. ]+\d{{2,4}})([T ,:]|$)"
 )
+_WITH_UNIT = r"^[$€£¥₹]?[+-]?\d[\d.,]* ?[\pL°][\pL/²³.]{0,9}$"
 _REMEDY = (
     "correct it, leave the cell empty or name it in `missing`, or name the column in `drop` or `categorical`"
 )
@@ -122,12 +124,18 @@ def _infer(table: Table, name: str, notes: list[str]) -> Parsed | str:
     if matches(present[:2000], _DATE).mean() > 0.5:
         return _DATES
     count = pc.count_distinct(present).as_py()
+    with_unit = present[:2000].filter(matches(present[:2000], _WITH_UNIT))
+    is_measure = count > _FEW_VALUES and 2 * len(with_unit) > len(present[:2000])
+    advice = f"numbers with a unit ({listing(with_unit[:2].to_pylist())}); to use them, write plain numbers"
     never_repeats = count == len(present) and (count > 3 or 2 * count < len(cells))
     if never_repeats or count > max(10, len(present) / 2):
-        return "it is an identifier or free text"
-    if count > _MOST_INFERRED_CATEGORIES:
-        return f"it has {count:,} different texts; if they are categories, name it in `categorical`"
-    return parse_categories(table, name)
+        reason = "it is an identifier or free text"
+    elif count > _MOST_INFERRED_CATEGORIES:
+        reason = f"it has {count:,} different texts; if they are categories, name it in `categorical`"
+    else:
+        notes += [f"Read {name!r} as categories, but it seems to hold {advice}."] * is_measure
+        return parse_categories(table, name)
+    return f"it seems to hold {advice}" if is_measure else reason
 
 
 def _numbers(table: Table, name: str) -> Numbers | str:

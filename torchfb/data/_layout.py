@@ -24,6 +24,8 @@ from torchfb.data._table import (
 )
 
 TOP_ROWS = 50  # the header lies within this many rows
+_MOST_SUBHEADINGS = 2
+_ROWS_PER_CATEGORY = 8  # with so many, a category seldom has a single row
 _SUMMARY = re.compile(r"((grand )?totals?|sum|average|mean)\s*:?", re.IGNORECASE)
 
 
@@ -97,7 +99,7 @@ def find_table(
     first, has_header = rows[0], _has_header(grid, rows, expect)
     header = grid.row(first) if has_header else [""] * len(grid.columns)
     if has_header:
-        rows = rows[~grid.copies(first)[rows]]  # joined files repeat it
+        rows = _without_subheadings(grid, _without_inner_titles(grid, rows, first))
     rows = _without_remarks(grid, rows, first)
     if not len(rows):
         raise TableError("The file has no rows of data.")
@@ -174,6 +176,45 @@ def _has_header(grid: Grid, rows: np.ndarray, expect: Sequence[str]) -> bool:
     if recurs:
         return 2 * sum(recurs) <= len(recurs) - bool(numbers[0].any() and any(recurs))
     return not numbers[0].any()
+
+
+def _without_inner_titles(grid: Grid, rows: np.ndarray, first: int) -> np.ndarray:
+    """``rows`` without the header, which joined files repeat, and without the titles of their parts.
+
+    A title has words in one cell. It stands above a header, or in a column of numbers.
+    """
+    is_skipped = grid.copies(first)[rows]
+    is_lone = grid.filled[rows].sum(axis=1) == 1
+    if grid.filled[first].sum() > 2 and is_lone.any():
+        numbers, words = grid.kinds(rows[~is_skipped & ~is_lone][: 2 * TOP_ROWS])
+        numeric, (places,) = numbers.any(axis=0) & ~words.any(axis=0), np.nonzero(is_lone)
+        for place, worded in zip(places[::-1], grid.kinds(rows[places])[1][::-1], strict=True):
+            above_header = is_skipped[place + 1 : place + 2].any()
+            is_skipped[place] = worded.any() and (above_header or (worded[0] and numeric[0]))
+    return rows[~is_skipped]
+
+
+def _without_subheadings(grid: Grid, rows: np.ndarray) -> np.ndarray:
+    """``rows`` without the further lines of a header, such as units or a survey's "Response" in every cell.
+
+    Such a line has only words that never recur, and at least two stand over numbers or over few categories.
+    """
+    numbers, words = grid.kinds(rows[: 2 * TOP_ROWS])
+    numeric = numbers[_MOST_SUBHEADINGS:].any(axis=0) & ~words[_MOST_SUBHEADINGS:].any(axis=0)
+
+    def is_subheading(line: int) -> bool:
+        odd = 0
+        for index in np.flatnonzero(words[line]):
+            values = grid.columns[index].take(rows[line + 1 :]).unique()
+            if pc.index(values, grid.columns[index][rows[line]]).as_py() >= 0:
+                return False
+            odd += numeric[index] or _ROWS_PER_CATEGORY * len(values) <= len(rows)
+        return odd >= 2
+
+    line = 0
+    while line < min(_MOST_SUBHEADINGS, len(rows) - 3) and not numbers[line].any() and is_subheading(line):
+        line += 1
+    return rows[line:]
 
 
 def _without_remarks(grid: Grid, rows: np.ndarray, first: int) -> np.ndarray:

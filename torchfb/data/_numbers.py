@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchfb.data._table import Notation, Table
+from torchfb.data._table import HALF_WIDTH, Notation, Table
 
 GAPS = ("", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N")
 _FAILED_FORMULAS = ("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
@@ -117,8 +117,18 @@ def currency_notes(name: str, unit: str | None) -> list[str]:
     return [f"Column {name!r} mixes {' and '.join(unit or '')}, which count alike; convert it to one unit."]
 
 
+def _half_width(cells: pa.Array) -> pa.Array:
+    """``cells`` with the full-width digits and signs of East Asian keyboards as the usual ones."""
+    if pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
+        return cells
+    coded = cells.dictionary_encode()
+    distinct = [text.translate(HALF_WIDTH) for text in coded.dictionary.to_pylist()]
+    return pa.array(distinct, cells.type).take(coded.indices)
+
+
 def _bare(cells: pa.Array) -> pa.Array:
     """``cells`` without signs of currency and percentage, and with plain minus signs."""
+    cells = _half_width(cells)
     if not matches(cells, rf"{_CURRENCY}|[%−–(']|-$").any():
         return cells
     for pattern, plain in (
@@ -140,7 +150,7 @@ def _parse_text(table: Table, name: str, typed: pa.Array, remedy: str) -> Number
             decimal = "." if len(pointed) else table._notation.decimal
             return Numbers(values, decimal, "" if values.any() else None, doubtful)
 
-    cells = _bare(typed)
+    cells = _bare(typed := _half_width(typed))
     fits = {mark: matches(cells, pattern) for mark, pattern in _PATTERNS.items()}
     if not (either := fits["."] | fits[","]).all():
         raise table._error(name, either.argmin(), f"is not a number; {remedy}")

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 MAX_BYTES = 500_000_000
 MAX_CELLS = 50_000_000
 MAX_COLUMNS = 10_000
+HALF_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0xFFE5: ord("¥")}
 _CONTROLS = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160)) if chr(code) not in "\t\n"}
 
 
@@ -55,6 +56,7 @@ class Table:
     _notation: Notation = field(default=Notation(), repr=False)
     _missing: tuple[tuple[str | None, str], ...] = field(default=(), repr=False)  # column (None: all), value
     _categorical: tuple[str, ...] = field(default=(), repr=False)
+    _sheet: str | None = field(default=None, repr=False)  # if it is one of several
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -106,7 +108,8 @@ class Table:
         }
         if absent := [name for name, columns in matches.items() if len(columns) != 1]:
             lack = "is no column" if len(absent) == 1 else "are no columns"
-            raise TableError(f"There {lack} {listing(absent)}. The columns are {listing(self._cells, 60)}.")
+            problem = f"There {lack} {listing(absent)}. The columns are {listing(self._cells, 60)}."
+            raise sheet_error(self._sheet, problem)
         return [columns[0] for columns in matches.values()]
 
     def _find_each(self, names: Iterable[str]) -> list[str]:
@@ -122,7 +125,16 @@ class Table:
     def _error(self, column: str, index: int | np.integer, problem: str) -> TableError:
         """An error that points at one cell."""
         cell = self._text(column)[index].as_py()
-        return TableError(f"Row {self.rows[index]}, column {column!r}: {cell[:40]!r} {problem}.")
+        return sheet_error(
+            self._sheet, f"Row {self.rows[index]}, column {column!r}: {cell[:40]!r} {problem}."
+        )
+
+
+def sheet_error(sheet: str | None, message: str) -> TableError:
+    """An error that names the sheet that was read, if there were several."""
+    return TableError(
+        message if sheet is None else f"{message} That is in the sheet {sheet!r}; `sheet` names another."
+    )
 
 
 def positional_name(index: int) -> str:
@@ -136,8 +148,8 @@ def is_positional(name: str) -> bool:
 
 
 def fold(text: str) -> str:
-    """``text`` without differences of case and spacing."""
-    return " ".join(text.casefold().split())
+    """``text`` without differences of case, spacing and the width of its letters."""
+    return " ".join(text.translate(HALF_WIDTH).casefold().split())
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cache
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 
 from torchfb.data._layout import TOP_ROWS, Grid, column_names, find_table, tidy
 from torchfb.data._numbers import find_notation
-from torchfb.data._table import Table, TableError, check_size, counted, fold, listing
+from torchfb.data._table import Table, TableError, check_size, counted, fold, listing, sheet_error
 
 _EXACT_INTEGERS = 2**53  # a column of floats would round larger ones
 
@@ -57,9 +57,17 @@ def read_frame(frame: Any) -> Table:
     return replace(table, _categorical=tuple(name for name in columns if columns[name].dtype == "category"))
 
 
-def _from_series(column: Any) -> pa.Array:
+def _from_series(column: Any) -> pa.Array | None:
+    """None if its cells are neither numbers nor text."""
     column = column.sparse.to_dense() if hasattr(column, "sparse") else column
-    return pa.array(column if column.dtype.kind in "iuf" else column.astype("string"))
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":  # Arrow takes only native ones
+        return pa.array(column.astype(f"={column.dtype.kind}{min(8, column.dtype.itemsize)}"))
+    if pa.types.is_string_view(getattr(column.dtype, "pyarrow_dtype", pa.null())):
+        return pa.array(column.array)
+    try:
+        return pa.array(column if column.dtype.kind in "iuf" else column.astype("string"))
+    except (ValueError, TypeError, NotImplementedError):
+        return None
 
 
 def from_columns(columns: Mapping[str, Any]) -> Table:
@@ -130,18 +138,19 @@ def read_workbook(
                 unsaved.extend(cell.coordinate for cell in row if cell.data_type == "f")
             yield _trimmed([_value(cell) for cell in row])
 
-    def merit(index: int) -> tuple[bool, int]:
-        top = [
-            str(cell).strip() for row in islice(sheets(True)[index].values, TOP_ROWS) for cell in row if cell
-        ]
-        return bool(expect) and set(expect) <= set(top), len(top)
+    def merit(index: int) -> tuple[bool, bool, int]:
+        """A data dictionary has the expected names too, but not in its first full row."""
+        top = [[fold(str(c)) for c in row if c] for row in islice(sheets(True)[index].values, TOP_ROWS)]
+        wanted, cells = set(map(fold, expect)), list(chain(*top))
+        header = next((row for row in top if 2 * len(row) > max(map(len, top))), [])
+        return bool(wanted) and wanted <= set(header), bool(wanted) and wanted <= set(cells), len(cells)
 
     unsaved: list[str] = []
     notes = []
     with _refusing_damage("an xlsx workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         check_size(size=sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()))
-        chosen = 0
+        chosen, title = 0, None
         if len(sheets(False)) > 1:
             chosen = max(range(len(sheets(False))), key=merit)
             title = sheets(False)[chosen].title
@@ -149,13 +158,16 @@ def read_workbook(
         cells = list(rows(chosen))
     texts = [[cell for cell in row if isinstance(cell, str)] for row in cells[:TOP_ROWS]]
     notation = find_notation(pa.array(row, pa.large_string()) for row in texts)
-    grid = _Sheet(cells, decimal or notation.decimal or ".")
     if unsaved:
         notes.append(
             f"Read {counted(len(unsaved), 'formula')} with no saved result as text, the first in "
             f"{unsaved[0]}; to get the results, open the workbook in a spreadsheet and save it."
         )
-    return replace(find_table(grid, expect, notes, keep_blank), _notation=notation)
+    try:
+        table = find_table(_Sheet(cells, decimal or notation.decimal or "."), expect, notes, keep_blank)
+    except TableError as error:
+        raise sheet_error(title, str(error)) from None
+    return replace(table, _notation=notation, _sheet=title)
 
 
 def _value(cell: Any) -> str | float:

@@ -15,13 +15,16 @@ from torch.nn.functional import pad
 from torchfb._compat import former_classes
 from torchfb._support.checks import label_codes
 from torchfb._support.distributed import ProcessGroup, gather, together
-from torchfb.linear._matrix import is_sparse
+from torchfb.linear._matrix import is_sparse, take_rows
 
 __getattr__ = former_classes(__name__)
 
 FOLDS = 5
 KEY_BITS = 31
 _MANY_COPIES = 10  # accidents of collection seldom repeat the average row so often
+_CHANCE = 0.01  # the expected number of chance twins, below which a twin counts as a duplicate
+_FEW_MORE = 1.1  # times as many (row, target) pairs as rows: a few corrected labels
+_MOST_COMPARED = 2**22  # entries
 _MOST_DEALT = 10_000  # more groups even out by chance
 _HASH_ELEMENTS = 2**18  # hashed at once, so that the temporaries stay in cache
 _NOISE = 2**20  # so many ulps of a float64 are taken for round-off, and left out of its hash
@@ -65,6 +68,14 @@ class Groups:
         folds = torch.empty_like(distinct).scatter_(0, codes, deal(codes * 0, codes, FOLDS, seed))
         return Groups(own.names, torch.stack([distinct, folds]))
 
+    @staticmethod
+    def both_dealt(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+        """The ``dealt`` of two sets of groups together. A group that is in both keeps its first fold."""
+        if first is None or second is None or first is second:
+            return second if first is None else first
+        both = torch.cat([first.cpu(), second.cpu()[:, ~torch.isin(second[0].cpu(), first[0].cpu())]], 1)
+        return both[:, both[0].argsort()]
+
     def folds(self, seed: int) -> Tensor:
         """Each row's fold."""
         hashed = fold_of(_hash(self.names[:, None].view(torch.int16), seed))
@@ -75,15 +86,15 @@ class Groups:
         return folds[places].where(names[places] == self.names, hashed)
 
 
-def row_keys(x: Tensor, seed: int, groups: Groups | None = None, complete: bool = False) -> Tensor:
+def row_keys(x: Tensor, seed: int, groups: Groups | None = None, all_targets: Tensor | None = None) -> Tensor:
     """A seeded hash of each row, in [0, 2³¹). Copies of a row, and the rows of a group, share a fold.
 
-    If ``x`` is ``complete``, not one batch of many, and is made of a few patterns, their copies are spread
-    over the folds instead: a model that has never seen a pattern says nothing of one that has.
+    Give ``all_targets`` if ``x`` is all the rows, and not one batch of many. Patterns that recur by nature
+    are then spread over the folds: a model that has never seen a pattern says nothing of one that has.
     """
     keys = _hash(x.detach() if is_sparse(x) else x.detach().reshape(len(x), x.shape[1:].numel()), seed)
     if groups is None:
-        if not (complete and mostly_copies(len(x), len(keys.unique()))):
+        if all_targets is None or not _recur_by_nature(x, all_targets, keys):
             return keys
         groups = Groups(torch.arange(len(x), device="cpu"))
     if groups.names.shape != keys.shape:
@@ -123,6 +134,27 @@ def fold_of(keys: Tensor) -> Tensor:
 def mostly_copies(rows: int, distinct: int) -> bool:
     """Whether rows repeat so often that it must be in their nature."""
     return rows >= _MANY_COPIES * distinct > 0
+
+
+def repeat_by_chance(rows: Tensor, count: int) -> Tensor:
+    """For some of ``count`` distinct rows: whether independent columns might well have given it a twin."""
+    columns = rows.T.nan_to_num(torch.inf).contiguous()
+    ordered = columns.sort().values
+    equal = torch.searchsorted(ordered, columns, right=True) - torch.searchsorted(ordered, columns)
+    return count * (equal.double() / len(rows)).prod(0) >= _CHANCE
+
+
+def _recur_by_nature(x: Tensor, targets: Tensor, keys: Tensor) -> bool:
+    """Whether the rows are mostly copies, and their targets differ or chance explains them."""
+    patterns, entry = keys.unique(return_inverse=True)
+    if not mostly_copies(len(keys), len(patterns)):
+        return False
+    outcomes = keys << KEY_BITS | _hash(targets.detach().reshape(len(keys), -1), 0)
+    if len(outcomes.unique()) > _FEW_MORE * len(patterns):
+        return True
+    first = torch.empty_like(patterns).scatter_(0, entry, torch.arange(len(keys), device=keys.device))
+    some = take_rows(x.detach(), first[: 1 + _MOST_COMPARED // x.shape[1:].numel()]).to_dense().flatten(1)
+    return bool(repeat_by_chance(some, len(patterns)).double().mean() > 0.5)
 
 
 def _name(label: int | str) -> int:

@@ -1,9 +1,10 @@
 """What torchfb's other packages may use of this one, beside its public names."""
 
+from torchfb.linear._downdating import UNSEEN, downdated
 from torchfb.linear._driver import MAX_ITER, Settings
 from torchfb.linear._elimination import eliminate
 from torchfb.linear._fit import Fit, Model, fit, held_out_outputs
-from torchfb.linear._folds import FOLDS, KEY_BITS, Groups, fold_of, mostly_copies, row_keys
+from torchfb.linear._folds import FOLDS, KEY_BITS, Groups, fold_of, mostly_copies, repeat_by_chance, row_keys
 from torchfb.linear._matrix import as_rows, is_sparse, join_rows, take_columns, take_rows
 from torchfb.linear._objective import check_size
 from torchfb.linear._rows import Rows, check_offset
@@ -15,6 +16,7 @@ __all__ = [
     "FOLDS",
     "KEY_BITS",
     "MAX_ITER",
+    "UNSEEN",
     "Fit",
     "FoldStatistics",
     "Groups",
@@ -29,6 +31,7 @@ __all__ = [
     "check_size",
     "check_strength",
     "check_svm_size",
+    "downdated",
     "eliminate",
     "fit",
     "fold_of",
@@ -38,6 +41,7 @@ __all__ = [
     "mescom_svm",
     "mostly_copies",
     "newton_svm",
+    "repeat_by_chance",
     "row_keys",
     "take_columns",
     "take_rows",

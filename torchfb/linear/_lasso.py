@@ -184,7 +184,7 @@ class _Data:
 
     def folds(self) -> FoldStatistics:
         """All ranks' rows, in folds."""
-        rows = replace(self.rows, keys=row_keys(self.rows.features, seed=0, complete=True))
+        rows = replace(self.rows, keys=row_keys(self.rows.features, seed=0, all_targets=self.rows.targets))
         return self._shared(FoldStatistics().add(rows, rows.shape[0], lambda part: part)).compacted()
 
     def shaped(self, values: Tensor) -> Tensor:

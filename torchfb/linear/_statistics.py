@@ -187,6 +187,10 @@ class FoldStatistics:
             raise ValueError("There are no rows with a weight above zero; give at least one.")
         return _pooled(parts)
 
+    def statistics_of(self, fold: int) -> Statistics:
+        """One fold's statistics, even if its rows would take less room."""
+        return _reduced(self.parts[fold])
+
     def widened(self, outputs: int) -> FoldStatistics:
         """The same rows, with targets of zero appended up to ``outputs``."""
         return FoldStatistics(tuple(tuple(part.widened(outputs) for part in parts) for parts in self.parts))

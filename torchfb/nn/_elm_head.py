@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, Literal
 
 import torch
@@ -22,7 +22,9 @@ from torchfb.nn._features import (
     tensors_of,
 )
 from torchfb.nn._head import Head
+from torchfb.nn._importance import shuffling_shares
 from torchfb.nn._learned import SAMPLE_ROWS, LearnedLayer
+from torchfb.nn._sample import HeldOutSample
 from torchfb.nn._stream import RowStream, with_indicators
 from torchfb.prox import Penalty
 from torchfb.result import TorchfbWarning
@@ -58,7 +60,7 @@ class ELMHead(Head):
     Attributes:
         weight: The read-out, with shape (out_features, features). It can be fine-tuned after the fit.
         bias: The output's intercept, or None.
-        importance: Of a learned layer: each input's share in the variation of what it learned.
+        importance: Of a learned layer: each input's share in how far the outputs move when it is shuffled.
     """
 
     hidden_weight: Tensor
@@ -170,14 +172,11 @@ class ELMHead(Head):
             raise ValueError(
                 "A layer cannot be learned from censored times; use a random layer, or LinearHead."
             )
-        rows = (
-            _last_keys(with_indicators(Rows.join(stream.batches), self._outputs_for(stream)))
-            if stream
-            else None
-        )
+        count, outputs = max(SAMPLE_ROWS, self._built_units), self._outputs_for(stream)
+        rows = _last_keys(with_indicators(Rows.join(stream.batches), outputs), count) if stream else None
         if group is not None:
             parts = [part for part in gather(rows and rows.map(Tensor.cpu), group) if part]
-            rows = _last_keys(Rows.join(parts).map(lambda tensor: tensor.to(self.weight.device)))
+            rows = _last_keys(Rows.join(parts).map(lambda tensor: tensor.to(self.weight.device)), count)
         assert rows is not None and rows.weights is not None  # noqa: PT018
         x = rows.features.to(self.weight.dtype)
         layer = LearnedLayer.learn(x, rows.targets, rows.weights, self._built_units, self.seed or 0)
@@ -185,13 +184,26 @@ class ELMHead(Head):
             layer = _like(gather(_like(layer, self.weight.cpu()), group)[0], self.weight)
         return layer
 
+    def _with_importance(self, layer: FeatureMap, w: Tensor, sample: HeldOutSample) -> FeatureMap:
+        if not isinstance(layer, LearnedLayer):
+            return layer
+        shares = shuffling_shares(lambda x: layer(x) @ w, sample.inputs.to(w.dtype), sample.fair_weights())
+        return replace(layer, importance=shares.to(w.dtype))
+
+    def _check_forgettable(self) -> None:
+        if self.init == "learned":
+            raise ValueError(
+                "A learned layer's centres are training rows, and its metric was fitted to them, so it "
+                "cannot forget; fit it again without those rows, or use a random layer."
+            )
+
     def _arguments(self) -> dict[str, Any]:
         hidden = None if self.hidden_features is None else max(1, self.hidden_features)
         return super()._arguments() | {"hidden_features": hidden}
 
 
-def _last_keys(batch: Rows) -> Rows:
-    """The distinct rows with the largest keys, with their copies' mean targets and total weight.
+def _last_keys(batch: Rows, count: int) -> Rows:
+    """The ``count`` distinct rows with the largest keys, with their copies' mean targets and total weight.
 
     Large keys are in the last folds, so with many rows a layer never sees those that judge it.
     """
@@ -204,7 +216,7 @@ def _last_keys(batch: Rows) -> Rows:
     sums = weights.new_zeros(len(names), targets.shape[1])
     sums.index_add_(0, entry, weights[counted, None] * targets[counted])
     rows = torch.empty_like(names).scatter_reduce_(0, entry, counted, "amin", include_self=False)
-    last = slice(-SAMPLE_ROWS, None)
+    last = slice(-count, None)
     return Rows(x[rows[last]], sums[last] / totals[last, None], totals[last], keys=names[last])
 
 

@@ -40,6 +40,18 @@ def tensors_of(layer: FeatureMap) -> dict[str, Tensor]:
     return {name: value for name, value in vars(layer).items() if isinstance(value, Tensor)}
 
 
+def are_equal(first: FeatureMap, second: FeatureMap) -> bool:
+    """Whether two layers give the same features, in whatever dtype and on whatever device."""
+
+    def agree(a: object, b: object) -> bool:
+        if isinstance(a, Tensor) and isinstance(b, Tensor):
+            return torch.equal(a.cpu().double(), b.cpu().double())
+        return a == b
+
+    fields = (name for name in vars(first) if name != "importance")  # which only describes a fit
+    return type(first) is type(second) and all(agree(vars(first)[f], vars(second)[f]) for f in fields)
+
+
 @dataclass(frozen=True, eq=False)
 class ChosenInputs:
     """The inputs at the increasing positions ``inputs``."""

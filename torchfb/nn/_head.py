@@ -20,7 +20,6 @@ from torchfb.linear import GLMResult, LassoResult
 from torchfb.linear._internal import (
     FOLDS,
     MAX_ITER,
-    Fit,
     Groups,
     Model,
     Settings,
@@ -32,8 +31,9 @@ from torchfb.linear._internal import (
 from torchfb.methods._internal import as_penalty
 from torchfb.nn._batches import Transform, batches, frozen, transformed
 from torchfb.nn._calibration import calibrate as fit_calibration
-from torchfb.nn._features import FeatureMap, tensors_of
+from torchfb.nn._features import FeatureMap, are_equal, tensors_of
 from torchfb.nn._readout import Readout
+from torchfb.nn._sample import HeldOutSample, held_out_residuals
 from torchfb.nn._stream import RowStream
 from torchfb.nn._targets import ClassWeight, Kind, Task, check_two_classes, class_scores, kind_of, loss_for
 from torchfb.prox import Penalty
@@ -51,6 +51,8 @@ class Head(Readout):
     _flags = ("fitted", "classifies", "calibrated", "flat", "multilabel")
     _classifies = _flat = _multilabel = False
     _rows_lost = False  # whether the weights come from rows that a load or a pruning left behind
+    _keeps_residuals = False  # whether a solve leaves held-out residuals and their weights in _residuals
+    _residuals: tuple[Tensor, Tensor]
     max_inputs: int | None = None
     one_standard_error = False
 
@@ -79,7 +81,6 @@ class Head(Readout):
             raise ValueError("The Cox loss fits times, and not classes; leave out task.")
         methods.resolve(method)  # refuses an unknown name
         self._lock, self._stream = threading.RLock(), RowStream()
-        self._regression: Fit | None = None
 
     def features(self, x: Tensor) -> Tensor:
         """What the read-out sees, in the head's dtype: any hidden units, then any inputs."""
@@ -104,13 +105,7 @@ class Head(Readout):
 
         ``offset`` is added to the outputs first. Without one it is zero, whatever the fit had.
         """
-        outputs = self._finite_outputs(x, offset)
-        if self._classifies:
-            return self._class_scores(outputs).argmax(-1)
-        if self._multilabel:
-            return (outputs > 0).long()
-        means = self._loss_for("numbers").mean(outputs)
-        return means[..., 0] if self._flat else means
+        return self._predictions(self._finite_outputs(x, offset))
 
     @torch.no_grad()
     def predict_proba(self, x: Tensor, *, offset: Tensor | None = None) -> Tensor:
@@ -235,9 +230,64 @@ class Head(Readout):
             stream = self._stream.to(self.weight.device)
             return self._solve(stream, lam, l2, settings, calibrate, x0, process_group)
 
+    @torch.no_grad()
+    def merge(self, *others: Head, **options: Any) -> LassoResult | GLMResult:
+        """Add the rows that other heads have seen, from their statistics, and solve for them all.
+
+        All heads need the squared loss, the same features and the same ``seed``. A loaded one must have been
+        saved with ``statistics=True``. The others are not changed; if it fails, neither is this one.
+
+        Args:
+            *others: Heads that were fitted or updated. They may know other classes.
+            **options: Those of :meth:`solve`.
+        """
+        with self._lock:
+            stream = self._held_rows("This head")
+            for other in others:
+                self._check_mergeable(other)
+                if not (theirs := other._held_rows("The other head").to(self.weight.device)):
+                    raise ValueError("The other head holds no rows; fit or update it, and do not reset it.")
+                stream += theirs.widened(max(theirs.classes, self._classes))
+            return self._solve_instead(stream, options)
+
+    @torch.no_grad()
+    def forget(
+        self,
+        x: Tensor,
+        y: Tensor,
+        sample_weight: Tensor | None = None,
+        *,
+        offset: Tensor | None = None,
+        class_weight: ClassWeight = None,
+        groups: Any = None,
+        transform: Transform | None = None,
+        **options: Any,
+    ) -> LassoResult | GLMResult:
+        """Take rows out of a squared-loss head's statistics and stored sample, and solve for the rest.
+
+        Give the rows as they were given to :meth:`fit` or :meth:`update`, with the same weights, offsets,
+        groups and transform. The classes keep their weights, so ``class_weight`` is needed only if it
+        differed between batches. ``options`` are those of :meth:`solve`. If it fails, the head stays as it
+        was.
+
+        Raises:
+            ValueError: The head has another loss or a learned layer, or can tell that it does not hold the
+                rows. Beyond about 2000 rows, it cannot always tell.
+        """
+        self._check_forgettable()
+        with self._lock, frozen(transform), full_precision(self.weight.device):
+            if not (stream := self._held_rows("This head")):
+                raise ValueError("This head holds no rows to forget; fit it, and do not reset it.")
+            groups, classes = Groups.of(groups, stream.dealt), stream.classes
+            gone = self._read(x, y, sample_weight, offset, groups, transform, classes=classes)
+            rest = stream.without(
+                gone, class_weight, self._layer, self._outputs_for(stream), self.weight.dtype
+            )
+            return self._solve_instead(rest, options)
+
     def reset(self) -> None:
         """Forget the rows seen so far, and free their memory. The fitted weights stay."""
-        self._stream, self._regression, self._rows_lost = RowStream(), None, False
+        self._stream, self._rows_lost = RowStream(), False
 
     # What a subclass supplies.
 
@@ -259,6 +309,58 @@ class Head(Readout):
 
     def _check_inputs(self, x: Tensor) -> None:
         """Warn of training rows that do not suit the features."""
+
+    def _with_importance(self, layer: FeatureMap, w: Tensor, sample: HeldOutSample) -> FeatureMap:
+        """The layer to keep, once the read-out is known."""
+        return layer
+
+    def _check_forgettable(self) -> None:
+        """Refuse to forget rows that the features depend on."""
+
+    # Merging and forgetting.
+
+    def _held_rows(self, name: str) -> RowStream:
+        """The summary of all the rows behind the weights."""
+        if self._rows_lost:
+            raise ValueError(
+                f"{name} does not hold the rows that it was fitted to; save it with statistics=True, and "
+                "prune it last."
+            )
+        if not self._loss_for(self._stream.kind).is_squared_error:
+            raise ValueError(
+                f"{name} has the {self._loss_for(self._stream.kind).name} loss, but only the squared loss "
+                "has statistics that merge and forget; build it with loss='squared'."
+            )
+        return self._stream.to(self.weight.device)
+
+    def _check_mergeable(self, other: Any) -> None:
+        if not isinstance(other, Head):
+            raise TypeError(
+                f"merge takes heads, not a {type(other).__name__}; read a file with torchfb.load."
+            )
+        if self.in_features != other.in_features or not are_equal(self._layer, other._layer):
+            raise ValueError(
+                "The heads have different inputs or hidden layers, so their statistics do not add. Build "
+                "them with the same arguments and seed. A learned layer differs with its rows; use a random "
+                "one."
+            )
+        if (self.seed or 0) != (other.seed or 0):
+            raise ValueError("The heads deal rows into different folds; build them with the same seed.")
+        can_widen = other._stream.classes and 1 not in (self.out_features, other.out_features)
+        if self.out_features != other.out_features and not can_widen:
+            raise ValueError(
+                f"The heads have {self.out_features} and {other.out_features} outputs; build them alike."
+            )
+
+    def _solve_instead(self, stream: RowStream, options: dict[str, Any]) -> LassoResult | GLMResult:
+        """:meth:`solve` for other rows, which the head keeps only if that succeeds."""
+        before, self._stream = self._stream, stream
+        try:
+            return self.solve(**options)
+        except BaseException:
+            if self._stream is stream:
+                self._stream = before
+            raise
 
     # From rows to weights.
 
@@ -354,30 +456,31 @@ class Head(Readout):
 
         calibration = None
         if calibrate:
-            sample = sample.in_few_folds()
-            scores = class_scores(found.held_out(layer(sample.inputs.to(dtype)), sample.keys))
-            calibration = fit_calibration(scores, sample.labels, sample.fair_weights())
+            few = sample.in_few_folds()
+            scores = class_scores(found.held_out(layer(few.inputs.to(dtype)), few.keys))
+            calibration = fit_calibration(scores, few.labels, few.fair_weights())
         elif gives_logits and (weighted := stream.class_totals) is not None:  # it undoes the class weights
             calibration = pad((sample.totals / weighted).where(weighted > 0, 1).log(), (1, 0), value=1)
+        if self._keeps_residuals:
+            self._residuals = held_out_residuals(found, data, sample, layer, loss, dtype)
+        layer = self._with_importance(layer, found.result.x, sample)
 
         def adopt() -> None:
             self._adopt(layer)
             self._classifies, self._multilabel = stream.kind == "classes", stream.kind == "labels"
             self._flat = stream.flat
             self.out_features, self._stream, self._rows_lost = len(self.weight), own, False
-            self._regression = found if loss.is_squared_error and not self._classifies else None
 
         self._commit(found.result.x.T, found.result.intercept, calibration, adopt)
         return found.result
 
-    @torch.no_grad()
-    def _held_out_residuals(self) -> tuple[Tensor, Tensor]:
-        """After a squared-loss regression: a sample's residuals (rows, outputs), and its weights."""
-        if self._regression is None:
-            raise ValueError("Held-out residuals need a squared-loss regression that has just been fitted.")
-        sample = self._stream.sample().in_few_folds()
-        outputs = self._regression.held_out(self.features(sample.inputs), sample.keys)
-        return sample.targets - outputs, sample.weights
+    def _predictions(self, outputs: Tensor) -> Tensor:
+        if self._classifies:
+            return self._class_scores(outputs).argmax(-1)
+        if self._multilabel:
+            return (outputs > 0).long()
+        means = self._loss_for("numbers").mean(outputs)
+        return means[..., 0] if self._flat else means
 
     def _class_scores(self, outputs: Tensor) -> Tensor:
         if self._loss_for("classes").targets != "labels":
@@ -440,15 +543,15 @@ class Head(Readout):
         before = self.weight.device
         super()._apply(*arguments, **options)
         if self.weight.device != before and has_float64(self.weight.device):
-            self._stream, self._regression = self._stream.to(self.weight.device), None
+            self._stream = self._stream.to(self.weight.device)
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_stream": self._stream.state(), "_lock": None, "_regression": None}
+        return super().__getstate__() | {"_stream": self._stream.state(), "_lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._lock, self._regression = threading.RLock(), None
+        self._lock = threading.RLock()
         self._stream = RowStream.from_state(vars(self)["_stream"])
 
 

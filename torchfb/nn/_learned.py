@@ -27,7 +27,7 @@ class LearnedLayer:
         shares: Each distance's part in a unit.
         centres: The units' places among the curved inputs, with shape (units, in_features).
         spreads: The inputs' scales. An input is clipped this far beyond its outer knots.
-        importance: Each input's share in the variation of the learned function. They sum to 1.
+        importance: Each input's share in what moves the outputs, which the head fills in after each solve.
     """
 
     knots: Tensor
@@ -69,6 +69,7 @@ class LearnedLayer:
         centres = rows[torch.randperm(len(rows), generator=random, device="cpu")[:units].to(x.device)]
         spreads = spread(x.clamp(knots[0], knots[-1]))
         fields = vars(fit) | {"knots": knots, "centres": centres, "spreads": spreads}
+        fields["importance"] = torch.zeros_like(spreads)
         return LearnedLayer(**{name: tensor.to(dtype) for name, tensor in fields.items()})
 
     @property

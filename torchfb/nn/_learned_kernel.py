@@ -43,13 +43,12 @@ def kernel(a: Tensor, b: Tensor, metrics: Tensor, directions: Tensor, shares: Te
 
 @dataclass(frozen=True)
 class KernelFit:
-    """The curves' levels, the kernel's arguments, and each input's share in the fitted function."""
+    """The curves' levels and the kernel's arguments."""
 
     levels: Tensor
     metrics: Tensor
     directions: Tensor
     shares: Tensor
-    importance: Tensor
 
 
 @torch.inference_mode(False)
@@ -87,12 +86,12 @@ def fit_kernel(
     def arguments() -> tuple[Tensor, Tensor, Tensor]:
         return first_metric * (relevance + sizes).exp(), mixing / 2, logits.softmax(0)
 
-    def regression(batch: Tensor) -> tuple[Tensor, Tensor]:
-        """The batch's curved rows, and the inverse of their kernel matrix with a ridge and an intercept."""
+    def inverse_of(batch: Tensor) -> Tensor:
+        """The inverse of the batch's kernel matrix, with a ridge and an intercept."""
         z = interpolate(levels(), segment[batch], along[batch])
         z = z - z.detach().mean(0)
         diagonal = _LEAST_RIDGE + (_FIRST_LOG_RIDGE + ridge).exp() / weights[batch]
-        return z, torch.linalg.inv_ex(kernel(z, z, *arguments()) + 1 + diagonal.diag()).inverse
+        return torch.linalg.inv_ex(kernel(z, z, *arguments()) + 1 + diagonal.diag()).inverse
 
     @torch.no_grad()
     def neighbours(row: Tensor) -> Tensor:
@@ -101,7 +100,7 @@ def fit_kernel(
 
     def loss(step: int) -> Tensor:
         batch = neighbours(shuffled()[:1]) if step % 2 and rows > _BATCH else shuffled()[:_BATCH]
-        inverse = regression(batch)[1]
+        inverse = inverse_of(batch)
         left_out = inverse @ targets[batch] / inverse.diagonal()[:, None]
         error = weights[batch] @ left_out.square().sum(1) / weights[batch].sum()
         prior = bends.square().sum() + relevance.square().sum() / 8 + mixing.square().sum()
@@ -109,19 +108,8 @@ def fit_kernel(
 
     _adam(loss, [bends, relevance, mixing, sizes, logits, ridge], min(_MOST_STEPS, rows // _ROWS_PER_STEP))
 
-    # An input's effect is its difference between two rows, times the slope half-way between them. At the rows
-    # themselves, a 0/1 input has little slope and noise has much. A random combination of the outputs for
-    # each pair gives the sum over outputs in one backward pass.
-    batch = shuffled()[: 2 * _BATCH]
-    z, inverse = regression(batch)
-    partners, pair_weights = z.roll(1, 0), weights[batch] * weights[batch].roll(1)
-    middles = ((z + partners) / 2).requires_grad_()
-    outputs = kernel(middles, z, *arguments()) @ (inverse @ targets[batch])
-    (slopes,) = torch.autograd.grad(outputs, middles, draws(*outputs.shape).sign())
-    effects = pair_weights @ (slopes * (z - partners)).square()
-    effects = effects.where(effects.sum() > 0, 1)
     centred = levels() - interpolate(levels(), segment, along).mean(0)
-    return KernelFit(centred, *arguments(), effects / effects.sum())
+    return KernelFit(centred, *arguments())
 
 
 def _adam(loss: Callable[[int], Tensor], parameters: list[Tensor], steps: int) -> None:

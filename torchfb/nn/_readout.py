@@ -60,6 +60,10 @@ class Readout(FittedModule):
             take()
             raise
 
+    def _predictions(self, outputs: Tensor) -> Tensor:
+        """What ``predict`` makes of the outputs."""
+        raise NotImplementedError
+
     def _class_scores(self, outputs: Tensor) -> Tensor:
         """One score for each class, to which the calibration applies."""
         raise NotImplementedError

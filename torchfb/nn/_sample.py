@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from torchfb._compat import former_classes
-from torchfb.linear._internal import KEY_BITS, Rows, fold_of, join_rows, row_keys, take_rows
+from torchfb.linear._internal import KEY_BITS, UNSEEN, Fit, Rows, fold_of, join_rows, row_keys, take_rows
+from torchfb.losses import Loss
+from torchfb.nn._features import FeatureMap
 from torchfb.nn._targets import class_totals
 
 _SAMPLE_ROWS, _LEAST_PER_CLASS = 2000, 10  # a calibration has one parameter for each class, and one more
 _ENOUGH = 0.75  # of a sample: the rest is not worth another solve
+_ROUND_OFF = 1e-9  # of a sum of weights
 _TARGET_BITS = 0xFF  # of a key: enough to tell a row's copies apart, and too few to change its fold
 
 __getattr__ = former_classes(__name__)
@@ -51,6 +54,12 @@ class HeldOutSample:
     @staticmethod
     def of(batch: Rows, classes: int) -> HeldOutSample:
         """A copy to :meth:`join` later. Thinning reads from the device, so few rows are left for then."""
+        sample = HeldOutSample.of_all(batch, classes)
+        return sample.thinned() if len(batch) > _SAMPLE_ROWS else sample.map(torch.clone)
+
+    @staticmethod
+    def of_all(batch: Rows, classes: int) -> HeldOutSample:
+        """Every row of the batch."""
         assert batch.keys is not None
         labels, keys, targets = batch.targets, batch.keys, batch.targets
         weights = torch.ones_like(keys, dtype=torch.float64) if batch.weights is None else batch.weights
@@ -61,8 +70,28 @@ class HeldOutSample:
             if len(keys):
                 keys = keys ^ (row_keys(targets, 0) & _TARGET_BITS)
         totals = class_totals(labels, weights, classes or 1)
-        sample = HeldOutSample(batch.features, labels, keys, weights, targets, totals)
-        return sample.thinned() if len(keys) > _SAMPLE_ROWS else sample.map(torch.clone)
+        return HeldOutSample(batch.features, labels, keys, weights, targets, totals)
+
+    def without(self, gone: HeldOutSample, has_groups: bool) -> HeldOutSample:
+        """The sample less these rows. It is not filled up again, since the other rows are not at hand.
+
+        Unless the rows come with groups, one that the sample holds under another key was fitted with a group.
+
+        Raises:
+            ValueError: The sample shows that they were not all among its rows, in these folds.
+        """
+        names, entry = torch.cat([self._names, gone._names]).unique(return_inverse=True)
+        own, theirs = entry.split([len(self.keys), len(gone.keys)])
+        held = self.weights.new_zeros(len(names)).index_add_(0, own, self.weights)
+        left, totals = held.index_add(0, theirs, gone.weights, alpha=-1), self.totals - gone.totals
+        is_overdrawn = self.is_whole and (left < -_ROUND_OFF * held).any()
+        is_misplaced = (
+            not has_groups and ((held[theirs] == 0) & torch.isin(gone._contents, self._contents)).any()
+        )
+        if is_overdrawn or is_misplaced or (totals < -_ROUND_OFF * self.totals).any():
+            raise ValueError(UNSEEN)
+        rest = replace(self, weights=left[own], totals=totals.where(totals > _ROUND_OFF * self.totals, 0))
+        return rest[(rest.weights > _ROUND_OFF * self.weights).nonzero()[:, 0]]
 
     def map(self, function: Callable[[Tensor], Tensor]) -> HeldOutSample:
         """The sample with ``function`` applied to each of its tensors."""
@@ -80,7 +109,7 @@ class HeldOutSample:
     def thinned(self) -> HeldOutSample:
         """The sample of these rows: a copy of each class's share of them."""
         counted = self.weights.nonzero()[:, 0]
-        names, entry = (self.labels << KEY_BITS | self.keys)[counted].unique(return_inverse=True)
+        names, entry = self._names[counted].unique(return_inverse=True)
         weights = self.weights.new_zeros(len(names)).index_add_(0, entry, self.weights[counted])
         rows = torch.empty_like(names).scatter_reduce_(0, entry, counted, "amin", include_self=False)
         kept = (_ranks(names >> KEY_BITS) < self._quota).nonzero()[:, 0]
@@ -92,7 +121,7 @@ class HeldOutSample:
 
     def in_few_folds(self) -> HeldOutSample:
         """Without the last folds, where the others hold most of the rows and enough of each class."""
-        if self.is_whole:
+        if self.is_whole or not len(self.keys):
             return self
         folds = fold_of(self.keys)
         last = folds.where(_ranks(self.labels) < _LEAST_PER_CLASS, 0).max()
@@ -101,7 +130,7 @@ class HeldOutSample:
     @property
     def is_whole(self) -> bool:
         """Whether it holds every distinct row."""
-        return bool(self.labels.bincount(minlength=1).max() < self._quota)
+        return bool(self.weights.sum() >= (1 - _ROUND_OFF) * self.totals.sum())
 
     def fair_weights(self) -> Tensor:
         """Weights of the same sum that give each class its share of all the rows."""
@@ -109,8 +138,35 @@ class HeldOutSample:
         return self.weights * (self.totals / held)[self.labels] * (held.sum() / self.totals.sum())
 
     @property
+    def _names(self) -> Tensor:
+        return self.labels << KEY_BITS | self.keys
+
+    @property
+    def _contents(self) -> Tensor:
+        """A hash of each row's inputs, label and targets, which is too long to collide."""
+        outcome = torch.column_stack([self.labels.double(), self.targets])
+        return (row_keys(self.inputs, 1) << KEY_BITS | row_keys(self.inputs, 2)) ^ row_keys(outcome, 1)
+
+    @property
     def _quota(self) -> int:
         return max(_LEAST_PER_CLASS, _SAMPLE_ROWS // len(self.totals))
+
+
+def held_out_residuals(
+    found: Fit, data: object, sample: HeldOutSample, layer: FeatureMap, loss: Loss, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    """A regression's residuals (rows, outputs), each from a solve without its fold, and their weights."""
+    if isinstance(data, Rows):  # they have their offsets, which the sample lacks
+        assert data.keys is not None
+        rows = data[data.keys.argsort()[:_SAMPLE_ROWS]]
+    else:
+        few = sample.in_few_folds()
+        rows = Rows(layer(few.inputs.to(dtype)), few.targets, few.weights, keys=few.keys)
+    assert rows.keys is not None
+    outputs = found.held_out(rows.features, rows.keys) + (0 if rows.offset is None else rows.offset)
+    return rows.targets - loss.mean(outputs), outputs.new_ones(
+        len(rows)
+    ) if rows.weights is None else rows.weights
 
 
 def _ranks(labels: Tensor) -> Tensor:

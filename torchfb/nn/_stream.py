@@ -20,6 +20,7 @@ from torchfb.linear._internal import (
     Rows,
     check_offset,
     check_size,
+    downdated,
     is_sparse,
     mostly_copies,
     row_keys,
@@ -105,7 +106,8 @@ class RowStream:
     def in_folds(self, hashed: Tensor, seed: int, groups: Groups | None, complete: bool) -> RowStream:
         """One batch, with keys from the rows of ``hashed`` and with its sample."""
         (batch,) = self.batches
-        keys = row_keys(hashed, seed, groups, complete) if len(batch) else batch.targets.new_empty(0).long()
+        targets = batch.targets if complete else None
+        keys = row_keys(hashed, seed, groups, targets) if len(batch) else batch.targets.new_empty(0).long()
         batch, count = replace(batch, keys=keys), 0 if complete or groups is not None else len(batch)
         samples, dealt = (HeldOutSample.of(batch, self.classes),), None if groups is None else groups.dealt
         return replace(self, batches=(batch,), samples=samples, hashed=count, dealt=dealt)
@@ -149,7 +151,7 @@ class RowStream:
             class_totals=None if old.class_totals is None else old.class_totals + new.class_totals,  # type: ignore[operator]
             hashed=old.hashed + new.hashed,
             size=old.size + new.size,
-            dealt=new.dealt if old.dealt is None else old.dealt,
+            dealt=Groups.both_dealt(old.dealt, new.dealt),
         )
 
     @property
@@ -200,6 +202,28 @@ class RowStream:
                 with_indicators(batch, outputs), layer.width, lambda x: _features(layer, x, dtype)
             )
         return replace(self, statistics=statistics, batches=(), size=0)
+
+    def without(
+        self, gone: RowStream, weight: ClassWeight, layer: FeatureMap, outputs: int, dtype: torch.dtype
+    ) -> RowStream:
+        """For the squared loss: the summary without one batch, whose classes by default weigh as usual."""
+        if gone.kind != self.kind:
+            raise ValueError(
+                "y changed between class indices and float targets; give it the dtype of the fit."
+            )
+        before = self.sample()
+        sample = before.without(
+            HeldOutSample.of_all(gone.batches[0], gone.classes), has_groups=not gone.hashed
+        )
+        totals = self.class_totals
+        if totals is not None:
+            gone = gone.weighing_classes((totals / before.totals).nan_to_num(0) if weight is None else weight)
+            totals = (totals - gone.class_totals).where(sample.totals > 0, 0).clamp(min=0)  # type: ignore[operator]
+        rows = Rows(_features(layer, sample.inputs, dtype), sample.labels if self.classes else sample.targets)
+        statistics = gone.reduced(layer, outputs, dtype).statistics
+        statistics = downdated(self.statistics, statistics, with_indicators(rows, outputs))
+        hashed = max(0, self.hashed - gone.hashed)
+        return replace(self, statistics=statistics, samples=(sample,), class_totals=totals, hashed=hashed)
 
     def compacted(self) -> RowStream:
         """The summary with the products that every solve needs already formed."""

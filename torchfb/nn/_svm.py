@@ -78,8 +78,7 @@ class LinearSVM(Readout):
     @torch.no_grad()
     def predict(self, x: Tensor) -> Tensor:
         """The labels, coded as they were in ``fit``."""
-        labels = self._class_scores(self._finite_outputs(x)).argmax(-1)
-        return 2 * labels - 1 if self._signed else labels
+        return self._predictions(self._finite_outputs(x))
 
     @torch.no_grad()
     def predict_proba(self, x: Tensor) -> Tensor:
@@ -167,7 +166,7 @@ class LinearSVM(Readout):
         with full_precision(device):
             result, calibration = solve(rows, settings), None
             if calibrate:
-                folds = fold_of(row_keys(x, seed, Groups.balanced(groups, seed, group), complete=True))
+                folds = fold_of(row_keys(x, seed, Groups.balanced(groups, seed, group), labels))
                 usable = [fold for fold in range(FOLDS) if total(costs @ (folds != fold).double(), group) > 0]
                 scores = self._class_scores(held_out_outputs(x, folds, usable, len(self.weight), without))
                 pooled = zip(*gather([part.cpu() for part in (scores, labels, weights)], group), strict=True)
@@ -186,6 +185,10 @@ class LinearSVM(Readout):
             "C": self.C,
             "bias": self.bias is not None,
         }
+
+    def _predictions(self, outputs: Tensor) -> Tensor:
+        labels = self._class_scores(outputs).argmax(-1)
+        return 2 * labels - 1 if self._signed else labels
 
     def _class_scores(self, outputs: Tensor) -> Tensor:
         return torch.cat([-outputs, outputs], dim=-1) if outputs.shape[-1] == 1 else outputs

@@ -12,10 +12,10 @@ from torch import Tensor
 from torchfb.linear._internal import MAX_ITER, Strength
 from torchfb.methods import Method
 from torchfb.nn import Standardize
-from torchfb.nn._internal import Activation, class_scores, table_head
+from torchfb.nn._internal import Activation, class_scores, importance, table_head
 from torchfb.prox import Penalty
 from torchfb.sklearn._estimator import Classifier, Estimator, array
-from torchfb.sklearn._explaining import IntervalRegressor, shares, squared_slopes, variances
+from torchfb.sklearn._intervals import IntervalRegressor
 
 Auto = Literal["auto"]
 
@@ -79,12 +79,11 @@ class _ELM(Estimator):
         counted = x if weights is None else x[weights > 0]
         given |= {"lam": self.lam, "method": self.method, "penalty": self.penalty}
         head = table_head(counted, outputs, seed=self._seed(), **given)
-        self.head_ = head.to(x)
+        self.head_, head._keeps_residuals = head.to(x), isinstance(self, IntervalRegressor)
         self.result_ = head.fit(x, y, weights, tol=self.tol, max_iter=self.max_iter, **options)
         self.n_iter_ = max(1, self.result_.iterations)
-        self.feature_importances_ = shares(
-            head.importance if head.init == "learned" else squared_slopes(head, x) * variances(x, weights)
-        )
+        shares = head.importance.clone() if head.init == "learned" else importance(head, x, weights)
+        self.feature_importances_ = array(shares)
 
 
 class ELMClassifier(_ELM, Classifier):
@@ -106,7 +105,7 @@ class ELMClassifier(_ELM, Classifier):
     The other arguments are those of :class:`~torchfb.ELMHead` and its ``fit``.
 
     Attributes:
-        feature_importances_: Each input's share in the variation of the outputs.
+        feature_importances_: Each input's share in how far the outputs move when it is shuffled.
         scaler_: The fitted :class:`~torchfb.Standardize`.
         head_: The fitted :class:`~torchfb.ELMHead`.
         result_: The solver's result, with the chosen ``lam`` and ``l2``.
@@ -171,9 +170,9 @@ class ELMRegressor(_ELM, IntervalRegressor):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> ELMRegressor:
         """Fit to rows ``X`` and targets ``y``, of which ``offset`` is a known term."""
         with self._fitting():
-            self._fit(*self._encode(X, y), sample_weight, offset=self._offset(offset))
-            residuals, weights = self.head_._held_out_residuals()
-            self._residuals = array(residuals), array(weights)
+            x, targets, outputs = self._encode(X, y)
+            self._fit(x, targets, outputs, sample_weight, offset=self._offset(offset))
+            self._take_residuals(self.head_, targets)
             self.head_.reset()
         return self
 

@@ -12,9 +12,10 @@ from torch import Tensor
 from torchfb.linear._internal import MAX_ITER, Strength
 from torchfb.losses import NAMES, Loss, resolve
 from torchfb.nn import LinearHead
+from torchfb.nn._internal import importance
 from torchfb.prox import Penalty
-from torchfb.sklearn._estimator import Classifier, Estimator, Regressor, array
-from torchfb.sklearn._explaining import shares, variances
+from torchfb.sklearn._estimator import Classifier, Estimator, array
+from torchfb.sklearn._intervals import IntervalRegressor
 
 Auto = Literal["auto"]
 
@@ -51,7 +52,7 @@ class _Linear(Estimator):
         weights = self._weights(sample_weight, len(x))
         settings = {name: getattr(self, name) for name in _HEAD_SETTINGS}
         head = LinearHead(x.shape[1], outputs, bias=self.fit_intercept, seed=self._seed(), **settings)
-        head.to(x.device, x.dtype)
+        head.to(x.device, x.dtype)._keeps_residuals = isinstance(self, IntervalRegressor)
         self.result_ = head.fit(
             x, y, weights, offset=self._offset(offset), tol=self.tol, max_iter=self.max_iter, **options
         )
@@ -59,7 +60,7 @@ class _Linear(Estimator):
         self.head_, self.n_iter_ = head, max(1, self.result_.iterations)
         self.coef_ = array(head.weight.clone())
         self.intercept_ = np.zeros(outputs) if head.bias is None else array(head.bias.clone())
-        self.feature_importances_ = shares(head.weight.square().sum(0) * variances(x, weights))
+        self.feature_importances_ = array(importance(head, x, weights))
 
 
 class LinearClassifier(_Linear, Classifier):
@@ -79,7 +80,7 @@ class LinearClassifier(_Linear, Classifier):
     Attributes:
         coef_: The weights, with one row for two classes and otherwise one for each.
         intercept_: The intercepts.
-        feature_importances_: Each input's share of the variances of the model's terms.
+        feature_importances_: Each input's share in how far the outputs move when it is shuffled.
         head_: The fitted :class:`~torchfb.LinearHead`.
         result_: The solver's result, with the chosen ``lam`` and ``l2``.
     """
@@ -137,7 +138,7 @@ class LinearClassifier(_Linear, Classifier):
         return array(self.head_.predict_proba(x, offset=self._offset(offset)))
 
 
-class LinearRegressor(_Linear, Regressor):
+class LinearRegressor(_Linear, IntervalRegressor):
     """:class:`LinearClassifier`'s model for one or more numeric targets, with its arguments and attributes.
 
     Args:
@@ -175,6 +176,7 @@ class LinearRegressor(_Linear, Regressor):
             if self._targets == "counts" and targets.shape[1:] == (1,):
                 column_or_1d(y, warn=True)  # as its estimators of one target do
             self._fit(x, targets, outputs, sample_weight, offset)
+            self._take_residuals(self.head_, targets)
         if targets.ndim == 1:
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchfb._support.checks import check_row_weights
 from torchfb.nn import LinearSVM
+from torchfb.nn._internal import importance
 from torchfb.sklearn._estimator import Classifier, array
 
 
@@ -27,6 +28,7 @@ class SVMClassifier(Classifier):
     Attributes:
         coef_: The weights, with one row for two classes and otherwise one for each.
         intercept_: The intercepts.
+        feature_importances_: Each input's share in how far the outputs move when it is shuffled.
         svm_: The fitted :class:`~torchfb.LinearSVM`.
         result_: The solver's result.
     """
@@ -59,6 +61,7 @@ class SVMClassifier(Classifier):
             self.result_ = result = svm.fit(x, indices, weights, class_weight=class_weight, **solver)
         self.svm_, self.n_iter_ = svm, result.iterations
         self.coef_, self.intercept_ = array(result.x), array(result.intercept)
+        self.feature_importances_ = array(importance(svm, x, weights))
         return self
 
     def _scores(self, x: Tensor) -> Tensor:
