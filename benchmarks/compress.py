@@ -114,4 +114,6 @@ def compress_llama():
 
 
 if __name__ == "__main__":
-    main(__file__, [compress_minilm, compress_resnet, compress_resnet_mirrored, compress_gpt2, compress_llama])
+    main(
+        __file__, [compress_minilm, compress_resnet, compress_resnet_mirrored, compress_gpt2, compress_llama]
+    )

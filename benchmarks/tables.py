@@ -1,4 +1,4 @@
-"""Tables: prediction intervals, streaming in constant memory, a large file, start-up."""
+"""Tables: importance, prediction intervals, streaming in constant memory, a large file, start-up."""
 
 import compileall
 import multiprocessing
@@ -9,27 +9,70 @@ import sys
 import tempfile
 import time
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
-from common import main, seconds, table
+from common import in_turns, main, seconds, table
 from sklearn.datasets import make_classification
+from sklearn.dummy import DummyRegressor
+from sklearn.inspection import permutation_importance
 from sklearn.model_selection import train_test_split
 
 import torchfb
+from torchfb._tabular._internal import importance as column_shares
 from torchfb.data import fit_table, load_examples, read_table
 
 
-def coverage():
+def public_tables(query="task == task"):
     """Needs TORCHFB_TABLES: a folder of NAME.csv.gz with a column named target, listed in index.tsv."""
-    folder, rows = Path(os.environ["TORCHFB_TABLES"]), []
-    for name in pd.read_csv(folder / "index.tsv", sep="\t").query("task == 'regression'")["name"]:
-        train, test = train_test_split(
-            pd.read_csv(folder / f"{name}.csv.gz"), test_size=1 / 3, random_state=0
-        )
+    folder = Path(os.environ["TORCHFB_TABLES"])
+    for entry in pd.read_csv(folder / "index.tsv", sep="\t").query(query).itertuples():
+        yield entry.name, pd.read_csv(folder / f"{entry.name}.csv.gz"), entry.task
+
+
+def shuffled_shares(model, examples):
+    """scikit-learn's permutation importance, with the mean squared change of the outputs as the score."""
+
+    @torch.no_grad()
+    def outputs(x):
+        rows = replace(examples, x=torch.tensor(x), y=examples.y[: len(x)])
+        return model.module(model.preprocessor.transform(rows).to(model.module.weight.dtype)).double().numpy()
+
+    x = np.random.default_rng(1).permutation(examples.x.numpy())[:2000]
+    changes = permutation_importance(
+        DummyRegressor(),
+        x,
+        outputs(x),
+        scoring=lambda _, x, y: -np.square(outputs(x) - y).mean(),
+        n_repeats=max(2, 4000 // len(x)),
+        random_state=0,
+    ).importances_mean
+    return pd.Series(changes / changes.sum(), examples.columns)
+
+
+def importance():
+    rows = []
+    for name, frame, task in public_tables():
+        examples = load_examples(frame, "target", task=task if task == "regression" else "classification")
+        began = time.perf_counter()
+        done = fit_table(examples, test=frame[:100])
+        taken = time.perf_counter() - began
+        own = seconds(partial(column_shares, done.model, examples), most=1)[0]
+        distance = (pd.Series(done.importance) - shuffled_shares(done.model, examples)).abs().sum() / 2
+        rows.append([name, len(examples.columns), distance, own / (taken - own)])
+    rows.append(["Largest", "", *np.max([row[2:] for row in rows], axis=0)])
+    header = ["Table", "Columns", "Total variation", "Time, over that of one fit"]
+    return table(header, [[*row[:2], f"{row[2]:.3f}", f"{row[3]:.0%}"] for row in rows])
+
+
+def coverage():
+    rows = []
+    for name, frame, _ in public_tables("task == 'regression'"):
+        train, test = train_test_split(frame, test_size=1 / 3, random_state=0)
         model = fit_table(load_examples(train, "target", task="regression")).model
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", torchfb.DataWarning)  # rare categories
@@ -86,22 +129,26 @@ def reading():
                 partial(read_table, path),
                 partial(load_examples, path, "outcome"),
             )
-            rows.append([name, *(f"{seconds(run, most=3)[0]:.2f}" for run in runs)])
+            rows.append([name, *(f"{taken:.2f}" for taken in in_turns(*([run] for run in runs), rounds=7))])
     return table(["Seconds for the large table", "pandas", "`read_table`", "`load_examples`"], rows)
 
 
 def large_file():
-    def fit(*arguments):
-        began = time.perf_counter()
-        subprocess.run(
-            [sys.executable, "-m", "torchfb", "fit", *arguments], check=True, stdout=subprocess.DEVNULL
+    def run(*arguments, most=1):
+        command = [sys.executable, "-m", "torchfb", *arguments]
+        return (
+            f"{seconds(partial(subprocess.run, command, check=True, capture_output=True), most=most)[0]:.1f}"
         )
-        return f"{time.perf_counter() - began:.1f}"
 
     with tempfile.TemporaryDirectory() as folder:
-        large_frame().to_csv(path := Path(folder) / "large.csv", index=False)
-        rows = [["The large table, as CSV", fit(path, "--target", "outcome")], ["`iris`", fit("iris")]]
-    return table(["`torchfb fit`", "Seconds"], rows)
+        path, model = Path(folder) / "large.csv", Path(folder) / "model.safetensors"
+        large_frame().to_csv(path, index=False)
+        rows = [
+            ["`torchfb fit`, the large CSV", run("fit", path, "--target", "outcome", "--out", model)],
+            ["`torchfb predict`, the large CSV", run("predict", model, path, most=3)],
+            ["`torchfb fit iris`", run("fit", "iris", most=3)],
+        ]
+    return table(["Command", "Seconds"], rows)
 
 
 def backbone():
@@ -133,7 +180,5 @@ def start_up():
 
 
 if __name__ == "__main__":
-    main(
-        __file__,
-        [streaming, reading, large_file, backbone, start_up, *[coverage] * ("TORCHFB_TABLES" in os.environ)],
-    )
+    on_public_tables = [importance, coverage] if "TORCHFB_TABLES" in os.environ else []
+    main(__file__, [streaming, reading, large_file, backbone, start_up, *on_public_tables])

@@ -11,9 +11,14 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
-from torchfb.data._layout import Grid, find_table
-from torchfb.data._numbers import find_notation
-from torchfb.data._table import Table, TableError, check_size
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from torchfb.data._layout import Grid, find_table, transposed
+from torchfb.data._numbers import find_notation, matches
+from torchfb.data._table import MAX_CELLS, MAX_COLUMNS, Table, TableError, check_size
 
 _ENCODINGS = "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 utf-32-le utf-32-be cp1252".split()  # noqa: SIM905
 _DELIMITERS = "\t;|,"  # in order of preference: commas also occur inside numbers
@@ -30,8 +35,10 @@ def read_delimited(content: bytes, expect: Sequence[str], encoding: str | None, 
         delimiter, text = declared[1], text[declared.end() :]
     else:
         delimiter = _find_delimiter(text[:1_000_000])
-    check_size(cells=text.count(delimiter) + max(text.count("\n"), text.count("\r")))
-    table = find_table(Grid(_rows(text, delimiter)), expect, notes, keep_blank, delimiter)
+    if len(text) > MAX_CELLS:
+        check_size(cells=text.count(delimiter) + max(text.count("\n"), text.count("\r")))
+    grid = _regular_grid(text, delimiter) or Grid(*transposed(_rows(text, delimiter)))
+    table = find_table(grid, expect, notes, keep_blank, delimiter)
     return replace(table, _notation=find_notation(table._cells.values(), delimiter))
 
 
@@ -85,6 +92,33 @@ def _find_delimiter(sample: str) -> str:
     if aligned or agreement(" ", 3) > 2 * scores[best] + 1:
         return " "
     return best if scores[best] else ","
+
+
+def _regular_grid(text: str, delimiter: str) -> Grid | None:
+    """The cells, from Arrow's fast reader, if all rows are equally long and all quotes are in order.
+
+    None for other text: Arrow cannot read titles and blank lines, and it passes over misplaced quotes.
+    """
+    cell = f'("([^"\\r\\n]|"")*"|[^"\\r\\n{delimiter}]*)'
+    well_quoted = f"^({cell}[\\r\\n{delimiter}])*{cell}$"
+    if delimiter not in _DELIMITERS or ('"' in text and not matches(pa.array([text]), well_quoted)[0]):
+        return None
+    content, end = pa.py_buffer(text.encode()), text[-100:]  # stripping all the text would copy it
+    first_row = re.split("[\r\n]", text[:1_000_000], maxsplit=1)[0]
+    names = [f"f{index}" for index in range(min(first_row.count(delimiter) + 1, MAX_COLUMNS))]
+    try:
+        cells = pa.csv.read_csv(
+            content[: len(content) - len(end) + len(end.rstrip("\r\n"))],
+            pa.csv.ReadOptions(autogenerate_column_names=True),
+            pa.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            pa.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False),
+        )
+    except pa.ArrowInvalid:
+        return None
+    check_size(columns=cells.num_columns)
+    grid = Grid(cells.columns, np.full(len(cells), cells.num_columns))
+    longest = max(pc.max(pc.binary_length(column)).as_py() for column in cells.columns)
+    return grid if grid.counts.all() and longest <= csv.field_size_limit() else None
 
 
 def _rows(text: str, delimiter: str) -> Iterator[list[str]]:

@@ -148,7 +148,8 @@ def load_examples(
     features, decisions = parse_features(table, names, declared)
 
     kept = ~np.isnan(y)
-    x = np.stack([parsed.values[kept] for parsed in features.values()]).T  # each column is contiguous
+    x = np.stack([parsed.values for parsed in features.values()])
+    x = (x if kept.all() else x.compress(kept, axis=1)).T  # each column is contiguous
     categories = {}
     written: dict[str, dict[str, Any]] = {name: {"missing": table._markers(name)} for name in features}
     quantities = {} if labels else {target: y[kept]}

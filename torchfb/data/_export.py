@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from collections.abc import Mapping, Sequence
-from itertools import chain
+from functools import cache
 from typing import TextIO
 
 from torchfb.data._table import printable
@@ -23,13 +23,12 @@ def write_csv(file: TextIO, columns: Mapping[str, Sequence[str | float]]) -> Non
     if len({len(values) for values in columns.values()}) > 1:
         raise ValueError("The columns to write must all have the same length.")
     writer, on_terminal = csv.writer(file, lineterminator="\n"), hasattr(file, "isatty") and file.isatty()
-    for row in chain([columns], zip(*columns.values(), strict=True)):
-        writer.writerow(_guarded(cell, on_terminal) for cell in row)
+    guarded = cache(lambda cell: _guarded(cell, on_terminal))
+    cells = ([guarded(c) if isinstance(c, str) else c for c in (name, *columns[name])] for name in columns)
+    writer.writerows(zip(*cells, strict=True))
 
 
-def _guarded(cell: str | float, on_terminal: bool) -> str | float:
-    if not isinstance(cell, str):
-        return cell
+def _guarded(cell: str, on_terminal: bool) -> str:
     text = f"'{cell}" if _FORMULA.match(cell) and not _HARMLESS.fullmatch(cell) else cell
     text = text.replace("\r\n", "\n").replace("\r", "\n")  # the writer would not quote a bare carriage return
     return printable(text) if on_terminal else text

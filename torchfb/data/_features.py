@@ -18,7 +18,7 @@ from torchfb.data._numbers import (
     matches,
     parse_numbers,
 )
-from torchfb.data._table import Table, TableError, counted, is_positional, listing
+from torchfb.data._table import Table, TableError, counted, for_each_column, is_positional, listing
 
 Parsed = Numbers | Categories
 
@@ -53,8 +53,13 @@ def parse_features(
     """The usable columns among ``names``, and notes on what was decided."""
     found: dict[str, Parsed] = {}
     notes: list[str] = []
-    for name in names:
-        parsed = _declared(table, name) if name in categorical else _infer(table, name, notes)
+
+    def parse(name: str) -> tuple[Parsed | str, list[str]]:
+        own: list[str] = []
+        return _declared(table, name) if name in categorical else _infer(table, name, own), own
+
+    for name, (parsed, own) in zip(names, for_each_column(parse, names), strict=True):
+        notes += own
         if isinstance(parsed, str):
             notes.append(f"Left out {name!r}: {parsed}.")
         else:
@@ -101,7 +106,7 @@ def _infer(table: Table, name: str, notes: list[str]) -> Parsed | str:
     if table._is_typed(name) and not _is_named_identifier(name):
         return _numbers(table, name)
     cells = table._text(name)
-    present = cells.filter(~is_gap(cells, table._markers(name)))
+    present = cells.filter(~(gaps := is_gap(cells, table._markers(name))))
     if not len(present):
         return "it is empty"
     if (
@@ -112,7 +117,7 @@ def _infer(table: Table, name: str, notes: list[str]) -> Parsed | str:
         return "it is an identifier"
     if is_numeric(present):
         try:
-            return _numbers(table, name)
+            return _numbers(table, name, gaps)
         except TableError:
             words = present.filter(~is_number(present)).to_pylist()
             if len(set(words)) == len(words) < max(3, _MANY_WORDS * len(present)):
@@ -138,8 +143,8 @@ def _infer(table: Table, name: str, notes: list[str]) -> Parsed | str:
     return f"it seems to hold {advice}" if is_measure else reason
 
 
-def _numbers(table: Table, name: str) -> Numbers | str:
-    numbers = parse_numbers(table, name, _REMEDY)
+def _numbers(table: Table, name: str, gaps: np.ndarray | None = None) -> Numbers | str:
+    numbers = parse_numbers(table, name, _REMEDY, gaps=gaps)
     present = numbers.values[~np.isnan(numbers.values)]
     if not len(present):
         return "it is empty"
@@ -168,8 +173,6 @@ def _counts_rows(name: str, values: np.ndarray) -> bool:
 
 
 def _may_identify(name: str, values: np.ndarray) -> bool:
-    if (values % 1 > 0).any():
-        return False
     if name == "column_1":
-        return len(np.unique(values)) == len(values) >= 50
-    return _is_named_identifier(name)
+        return len(np.unique(values)) == len(values) >= 50 and not (values % 1 > 0).any()
+    return _is_named_identifier(name) and not (values % 1 > 0).any()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
 import numpy as np
@@ -18,6 +18,7 @@ from torchfb.data._table import (
     TableError,
     check_size,
     counted,
+    for_each_column,
     is_positional,
     listing,
     positional_name,
@@ -29,9 +30,10 @@ _ROWS_PER_CATEGORY = 8  # with so many, a category seldom has a single row
 _SUMMARY = re.compile(r"((grand )?totals?|sum|average|mean)\s*:?", re.IGNORECASE)
 
 
-def tidy(cells: pa.Array) -> pa.Array:
+def tidy(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Text without nulls and surrounding spaces, and with one encoding for each accented letter."""
-    cells = cells.fill_null("")
+    cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+    cells = cells.fill_null("") if cells.null_count else cells
     if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
         coded = cells.dictionary_encode()
         distinct = [unicodedata.normalize("NFC", text) for text in coded.dictionary.to_pylist()]
@@ -48,38 +50,49 @@ def column_names(header: Sequence[str]) -> list[str]:
     return names
 
 
+def transposed(rows: Iterator[list[str]]) -> tuple[Iterator[pa.Array], np.ndarray]:
+    """The columns of rows of any lengths, padded with nulls, and those lengths."""
+    kind = pa.large_list(pa.large_string())
+    chunks = [pa.array(chunk, kind) for chunk in iter(lambda: list(islice(rows, 2000)), [])]
+    lists = pa.chunked_array(chunks, kind).combine_chunks()
+    lengths = pc.list_value_length(lists).to_numpy()
+    width = int(lengths.max(initial=0))
+    if not width:
+        raise TableError("The file is empty.")
+    check_size(cells=len(lists) * width, columns=width)
+    cells, starts = lists.flatten(), lengths.cumsum() - lengths
+    return (cells.take(pa.array(starts + i, mask=i >= lengths)) for i in range(width)), lengths
+
+
 class Grid:
     """Rows of text, padded to one width and held by column.
 
     Attributes:
         lengths: How many cells each row had.
         filled: Which cells hold something, (rows, columns).
+        counts: How many of each row's cells do.
     """
 
-    def __init__(self, rows: Iterator[list[str]]) -> None:
-        kind = pa.large_list(pa.large_string())
-        chunks = [pa.array(chunk, kind) for chunk in iter(lambda: list(islice(rows, 2000)), [])]
-        lists = pa.chunked_array(chunks, kind).combine_chunks()
-        self.lengths = pc.list_value_length(lists).to_numpy()
-        width = int(self.lengths.max(initial=0))
-        if not width:
-            raise TableError("The file is empty.")
-        check_size(cells=len(lists) * width, columns=width)
-        cells, starts = lists.flatten(), self.lengths.cumsum() - self.lengths
-        self.columns = [tidy(cells.take(pa.array(starts + i, mask=i >= self.lengths))) for i in range(width)]
-        self.filled = np.stack([mask(pc.not_equal(column, "")) for column in self.columns], axis=1)
+    def __init__(self, columns: Iterable[pa.Array | pa.ChunkedArray], lengths: np.ndarray) -> None:
+        self.columns, self.lengths = for_each_column(tidy, columns), lengths
+        self.filled = np.stack([pc.binary_length(column).to_numpy() > 0 for column in self.columns]).T
+        self.counts = self.filled.sum(axis=1)
 
     def row(self, index: int) -> list[str]:
         """The cells of one row."""
         return [column[index].as_py() for column in self.columns]
 
     def take(self, column: int, rows: np.ndarray) -> pa.Array:
-        """The cells of one column in ``rows``."""
-        return self.columns[column].take(rows)
+        """The cells of one column in the increasing ``rows``."""
+        cells = self.columns[column][rows[0] : rows[-1] + 1]
+        return cells if len(cells) == len(rows) else cells.take(rows - rows[0])
 
     def copies(self, index: int) -> np.ndarray:
         """Which rows equal the row at ``index``."""
-        return np.all([mask(pc.equal(column, column[index])) for column in self.columns], axis=0)
+        rows = np.flatnonzero(mask(pc.equal(self.columns[0], self.columns[0][index])))
+        for column in self.columns[1:]:
+            rows = rows[mask(pc.equal(column.take(rows), column[index]))]
+        return np.bincount(rows, minlength=len(self.filled)) > 0
 
     def kinds(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which cells of ``rows`` are numbers, and which are words."""
@@ -92,7 +105,7 @@ def find_table(
     grid: Grid, expect: Sequence[str], notes: list[str], keep_blank: bool, delimiter: str | None = None
 ) -> Table:
     """Cut the table out of ``grid``. Rows that were split at a ``delimiter`` must be equally long."""
-    present = np.flatnonzero(grid.filled.any(axis=1))
+    present = np.flatnonzero(grid.counts)
     if not len(present):
         raise TableError("The file is empty.")
     rows = present[_count_titles(grid, present, delimiter) :]
@@ -106,7 +119,7 @@ def find_table(
     if delimiter:
         _check_lengths(grid, rows, first, delimiter)
 
-    skipped = np.setdiff1d(present, [first, *rows]) + 1
+    skipped = present[~np.isin(present, np.append(rows, first))] + 1
     if len(skipped):
         notes = [
             *notes,
@@ -127,7 +140,7 @@ def _blank_rows(
     grid: Grid, present: np.ndarray, rows: np.ndarray, first: int, delimiter: str | None
 ) -> np.ndarray:
     """The table's empty rows. A line of text is one only if it has its delimiters, as "," does."""
-    blank = np.setdiff1d(np.arange(first, len(grid.filled)), present)
+    blank = np.setdiff1d(np.arange(first, len(grid.filled)), present, assume_unique=True)
     inside = blank < rows[-1]
     if not delimiter:
         return blank[inside]
@@ -138,7 +151,7 @@ def _blank_rows(
 def _count_titles(grid: Grid, rows: np.ndarray, delimiter: str | None) -> int:
     """How many of ``rows`` come before the table: those with words and clearly fewer cells than it has."""
     top = rows[: 2 * TOP_ROWS]
-    counts, lengths = grid.filled[top].sum(axis=1), grid.lengths[top]
+    counts, lengths = grid.counts[top], grid.lengths[top]
     usual_count, usual_length = (np.quantile(sizes, 0.75, method="higher") for sizes in (counts, lengths))
     numbers, words = grid.kinds(top)
     numeric = numbers.sum(axis=0) > words.sum(axis=0)
@@ -184,13 +197,13 @@ def _without_inner_titles(grid: Grid, rows: np.ndarray, first: int) -> np.ndarra
     A title has words in one cell. It stands above a header, or in a column of numbers.
     """
     is_skipped = grid.copies(first)[rows]
-    is_lone = grid.filled[rows].sum(axis=1) == 1
-    if grid.filled[first].sum() > 2 and is_lone.any():
+    is_lone = grid.counts[rows] == 1
+    if grid.counts[first] > 2 and is_lone.any():
         numbers, words = grid.kinds(rows[~is_skipped & ~is_lone][: 2 * TOP_ROWS])
-        numeric, (places,) = numbers.any(axis=0) & ~words.any(axis=0), np.nonzero(is_lone)
+        starts_with_number, places = numbers[:, 0].any() and not words[:, 0].any(), np.flatnonzero(is_lone)
         for place, worded in zip(places[::-1], grid.kinds(rows[places])[1][::-1], strict=True):
             above_header = is_skipped[place + 1 : place + 2].any()
-            is_skipped[place] = worded.any() and (above_header or (worded[0] and numeric[0]))
+            is_skipped[place] = worded.any() and (above_header or (worded[0] and starts_with_number))
     return rows[~is_skipped]
 
 
@@ -200,7 +213,7 @@ def _without_subheadings(grid: Grid, rows: np.ndarray) -> np.ndarray:
     Such a line has only words that never recur, and at least two stand over numbers or over few categories.
     """
     numbers, words = grid.kinds(rows[: 2 * TOP_ROWS])
-    numeric = numbers[_MOST_SUBHEADINGS:].any(axis=0) & ~words[_MOST_SUBHEADINGS:].any(axis=0)
+    numeric = (numbers[_MOST_SUBHEADINGS:].sum(axis=0) > 0) & (words[_MOST_SUBHEADINGS:].sum(axis=0) == 0)
 
     def is_subheading(line: int) -> bool:
         odd = 0
@@ -219,7 +232,7 @@ def _without_subheadings(grid: Grid, rows: np.ndarray) -> np.ndarray:
 
 def _without_remarks(grid: Grid, rows: np.ndarray, first: int) -> np.ndarray:
     """``rows`` without comment lines, and without the remarks and totals at their end."""
-    if grid.filled[first].sum() < 2:
+    if grid.counts[first] < 2:
         return rows
     short = grid.lengths[rows] < grid.lengths[first]
     rows = rows[~(short & mask(pc.match_substring_regex(grid.columns[0], "^#( |$)"))[rows])]

@@ -70,10 +70,9 @@ def is_number(cells: pa.Array) -> np.ndarray:
     return matches(_bare(cells), "|".join(_PATTERNS.values()))
 
 
-def is_numeric(cells: pa.Array) -> bool:
-    """Whether at least half of a column's values are numbers, judged by some thousands of them."""
-    values = cells.filter(~is_gap(cells))
-    return 2 * is_number(sample := values[:: len(values) // _SAMPLE + 1]).sum() >= len(sample) > 0
+def is_numeric(present: pa.Array) -> bool:
+    """Whether at least half of a column's non-missing values are numbers, judged by some thousands."""
+    return 2 * is_number(sample := present[:: len(present) // _SAMPLE + 1]).sum() >= len(sample) > 0
 
 
 def find_notation(columns: Iterable[pa.Array], delimiter: str | None = None) -> Notation:
@@ -86,10 +85,12 @@ def find_notation(columns: Iterable[pa.Array], delimiter: str | None = None) -> 
     return Notation("." if point > comma else ",", trust_point=point > comma, typed=typed)
 
 
-def parse_numbers(table: Table, name: str, remedy: str = _REMEDY, usual: str | None = None) -> Numbers:
+def parse_numbers(
+    table: Table, name: str, remedy: str = _REMEDY, usual: str | None = None, gaps: np.ndarray | None = None
+) -> Numbers:
     """A column's numbers, or an error for its first cell that is neither a number nor a gap.
 
-    The ``usual`` decimal mark settles what the file itself leaves open.
+    The ``usual`` decimal mark settles what the file itself leaves open. Give ``gaps`` if they are known.
     """
     cells, markers = table._cells[name], table._markers(name)
     if table._is_typed(name):
@@ -100,7 +101,7 @@ def parse_numbers(table: Table, name: str, remedy: str = _REMEDY, usual: str | N
     else:
         if usual and not (table._notation.decimal or table._notation.typed):
             table = replace(table, _notation=Notation(usual, trust_point=usual == "."))
-        gaps = is_gap(cells, markers)
+        gaps = is_gap(cells, markers) if gaps is None else gaps
         numbers = _parse_text(table, name, pc.if_else(gaps, "0", cells), remedy)
     for marker in markers:
         with suppress(ValueError):

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from torchfb.data._table import counted, listing
+from torchfb.data._table import counted, for_each_column, listing
 
 _FAR = 3  # times the range of all other values; skewed measurements seldom leap so far
 _LEAST_DISTINCT = 10  # fewer values are codes or counts, whose range says little
@@ -17,8 +17,8 @@ _MOST_NOTES = 5
 def outlier_notes(columns: Mapping[str, np.ndarray], rows: np.ndarray) -> list[str]:
     """A note for each value that stands apart from the rest of its columns. ``rows`` numbers their rows."""
     places = defaultdict(list)
-    for name, values in columns.items():
-        for value in _apart(values[~np.isnan(values)]):
+    for name, extremes in zip(columns, for_each_column(_apart, columns.values()), strict=True):
+        for value in extremes:
             places[value].append(name)
     notes = []
     for value, names in list(places.items())[:_MOST_NOTES]:
@@ -36,7 +36,7 @@ def outlier_notes(columns: Mapping[str, np.ndarray], rows: np.ndarray) -> list[s
 
 def _apart(values: np.ndarray) -> list[float]:
     """The extremes that lie far from all else, or that are the only negative value and repeat."""
-    distinct, counts = np.unique(values, return_counts=True)
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     if len(distinct) <= _LEAST_DISTINCT:
         return []
     lowest, low, high, highest = distinct[[0, 1, -2, -1]].tolist()

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from torchfb._compat import FORMAT_VERSION, upgraded
 
 if TYPE_CHECKING:
     import pyarrow as pa
+
+T = TypeVar("T")
 
 MAX_BYTES = 500_000_000
 MAX_CELLS = 50_000_000
@@ -128,6 +131,14 @@ class Table:
         return sheet_error(
             self._sheet, f"Row {self.rows[index]}, column {column!r}: {cell[:40]!r} {problem}."
         )
+
+
+def for_each_column(function: Callable[[Any], T], columns: Iterable[Any]) -> list[T]:
+    """``function`` of each column, in order. Arrow and NumPy release the GIL, so threads share the work."""
+    import pyarrow as pa
+
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        return list(pool.map(function, columns))
 
 
 def sheet_error(sheet: str | None, message: str) -> TableError:

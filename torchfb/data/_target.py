@@ -58,12 +58,13 @@ def _has_coded_classes(table: Table, name: str) -> bool:
     """Whether a column of mostly numbers holds a few repeated codes. A lone word among them is refused."""
     cells = table._text(name)
     gaps = is_gap(cells, table._markers(name))
-    numbers = is_number(cells) & ~gaps
+    distinct = cells.dictionary_encode()
+    numbers = is_number(distinct.dictionary)[distinct.indices.to_numpy()] & ~gaps
     coded = replace(table, _cells={name: table._cells[name].filter(numbers)}, rows=table.rows[numbers])
     values = np.unique(parse_numbers(coded, name).values)
     values = values[~np.isnan(values)]
     most = _MOST_INFERRED_CLASSES
-    if matches(cells, r"^0\d+$").any():
+    if matches(distinct.dictionary, r"^0\d+$").any():
         most = MAX_CATEGORIES
     if len(values) > 2 and ((values % 1).any() or len(values) > min(most, numbers.sum() / 2)):
         return False

@@ -15,7 +15,7 @@ _REMEDY = "write the column's dates as 2024-01-31, or give another column as `ti
 def parse_times(table: Table, name: str, kept: np.ndarray) -> np.ndarray:
     """The rank in time of each ``kept`` row. Simultaneous rows share one."""
     cells, rows = table._text(name), np.flatnonzero(kept)
-    if table._is_typed(name) or is_numeric(cells):
+    if table._is_typed(name) or is_numeric(cells.filter(~is_gap(cells))):
         orders = [pd.factorize(parse_numbers(table, name, _REMEDY).values[kept], sort=True)[0]]
     else:
         codes, distinct = pd.factorize(cells.to_pandas().mask(is_gap(cells), "")[kept])

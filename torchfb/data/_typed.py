@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchfb.data._layout import TOP_ROWS, Grid, column_names, find_table, tidy
+from torchfb.data._layout import TOP_ROWS, Grid, column_names, find_table, tidy, transposed
 from torchfb.data._numbers import find_notation
 from torchfb.data._table import Table, TableError, check_size, counted, fold, listing, sheet_error
 
@@ -101,7 +101,8 @@ class _Sheet(Grid):
 
     def __init__(self, rows: list[list[str | float]], decimal: str) -> None:
         self._rows = rows
-        super().__init__([c if isinstance(c, str) else str(c).replace(".", decimal) for c in r] for r in rows)
+        texts = ([c if isinstance(c, str) else str(c).replace(".", decimal) for c in row] for row in rows)
+        super().__init__(*transposed(texts))
 
     def take(self, column: int, rows: np.ndarray) -> pa.Array:
         cells = [self._rows[row][column] if self.filled[row, column] else None for row in rows]

@@ -36,7 +36,7 @@ def kernel(a: Tensor, b: Tensor, metrics: Tensor, directions: Tensor, shares: Te
     def term(index: int) -> Tensor:
         u, v = embedded(a, metrics[index]), embedded(b, metrics[index])
         squares = torch.addmm(u.square().sum(1, keepdim=True) + v.square().sum(1), u, v.T, alpha=-2)
-        return (shares[index].log() - (squares.clamp(min=0) + _CUSP).sqrt()).exp()
+        return (shares[index].log() - squares.clamp_(min=0).add_(_CUSP).sqrt_()).exp_()
 
     return sum(map(term, range(1, METRICS)), term(0))
 
@@ -108,6 +108,8 @@ def fit_kernel(
 
     _adam(loss, [bends, relevance, mixing, sizes, logits, ridge], min(_MOST_STEPS, rows // _ROWS_PER_STEP))
 
+    # Drawn and dropped, so that a seed goes on to choose the same centres in every release.
+    draws(len(shuffled()[: 2 * _BATCH]), targets.shape[1])
     centred = levels() - interpolate(levels(), segment, along).mean(0)
     return KernelFit(centred, *arguments())
 

@@ -67,8 +67,6 @@ def compress(
             :func:`resize` to load.
         DataWarning: The batches gave a layer fewer rows than it has weights for each output.
     """
-    import pandas as pd  # slow to import
-
     checked, excluded = check_target(target, unit), excluded_layers(model, exclude)
     if allocate not in (None, "parameters", "multiplications"):
         raise ValueError(f"allocate must be None, 'parameters' or 'multiplications', not {allocate!r}.")
@@ -97,9 +95,8 @@ def compress(
             "times as many.",
             DataWarning,
         )
-    table = pd.DataFrame.from_dict(pruner.widths(small), orient="index", columns=["before", "after", "rows"])
     counts = (_parameters(each, nonzero=unit == "weights") for each in (model, small))
-    REPORTS[small] = Report(table, next(counts), next(counts), error, len(spare))
+    REPORTS[small] = Report(pruner.widths(small), next(counts), next(counts), error, len(spare))
     return small
 
 

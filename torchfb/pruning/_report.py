@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
@@ -23,8 +24,6 @@ class Report:
     """What :func:`compress` did. Printing it shows all of this.
 
     Attributes:
-        layers: A row for each layer that was pruned. ``before`` and ``after`` count its units, or its weights
-            that are not zero. ``rows`` is the number of rows that the refit had.
         parameters_before: The original's parameters. Under a sparsity, those that are not zero.
         parameters_after: The same for the result.
         error: ‖new outputs − original outputs‖ / ‖original outputs‖ on the batches that were held out,
@@ -32,11 +31,22 @@ class Report:
         held_out: The number of those batches.
     """
 
-    layers: pd.DataFrame
+    _widths: Mapping[str, Sequence[float]]
     parameters_before: int
     parameters_after: int
     error: float
     held_out: int
+
+    @property
+    def layers(self) -> pd.DataFrame:
+        """A row for each layer that was pruned.
+
+        ``before`` and ``after`` count its units, or its weights that are not zero. ``rows`` is the number of
+        rows that the refit had.
+        """
+        import pandas as pd  # slow to import
+
+        return pd.DataFrame(self._widths.values(), list(self._widths), ["before", "after", "rows"])
 
     def __repr__(self) -> str:
         before, after = self.parameters_before, self.parameters_after
