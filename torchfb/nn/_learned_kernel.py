@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -33,12 +34,17 @@ def kernel(a: Tensor, b: Tensor, metrics: Tensor, directions: Tensor, shares: Te
         rows = rows * metric
         return torch.cat([rows, rows @ directions], dim=1)
 
+    def writable(values: Tensor) -> Tensor:
+        """Fresh memory takes longer than the arithmetic, so the steps overwrite all that autograd can spare."""
+        return values.clone() if values.requires_grad else values
+
     def term(index: int) -> Tensor:
         u, v = embedded(a, metrics[index]), embedded(b, metrics[index])
-        squares = torch.addmm(u.square().sum(1, keepdim=True) + v.square().sum(1), u, v.T, alpha=-2)
-        return (shares[index].log() - squares.clamp_(min=0).add_(_CUSP).sqrt_()).exp_()
+        squares = (u.square().sum(1, keepdim=True) + v.square().sum(1)).addmm_(u, v.T, alpha=-2)
+        distances = squares.clamp_(min=0).add_(_CUSP).sqrt_()
+        return writable(distances).neg_().add_(shares[index].log()).exp_()
 
-    return sum(map(term, range(1, METRICS)), term(0))
+    return reduce(Tensor.add_, map(term, range(1, METRICS)), writable(term(0)))
 
 
 @dataclass(frozen=True)
