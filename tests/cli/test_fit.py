@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import warnings
 from pathlib import Path
 
@@ -32,12 +33,18 @@ def test_the_summary_is_that_of_the_library(command):
 @pytest.mark.parametrize(
     ("options", "plots"),
     [
-        ("outcome --hidden 10 --class-weight balanced", "calibration confusion held_out importance lam roc"),
+        (
+            "outcome --hidden 10 --class-weight balanced",
+            "calibration confusion effects held_out importance lam roc",
+        ),
         (
             "outcome --model svm --C 2 --drop dose,ward",
-            "calibration confusion held_out importance roc weights",
+            "calibration confusion effects held_out importance roc weights",
         ),
-        ("dose --model linear --drop ward outcome", "held_out importance lam predictions residuals weights"),
+        (
+            "dose --model linear --drop ward outcome",
+            "effects held_out importance lam predictions residuals weights",
+        ),
     ],
 )
 def test_reports(command, options, plots):
@@ -182,3 +189,14 @@ def test_lightning_cli_reads_the_same_configs(name, monkeypatch):
         warnings.simplefilter("ignore")
         cli = LightningCLI(run=False, args=["--config", str(config_folder() / f"{name}.yaml")])
     assert next(cli.model.children()).in_features == (784 if "mnist" in name else 30)
+
+
+def test_a_name_keeps_to_its_line_and_a_letter_without_a_font_is_reported(command):
+    text = Path("patients.csv").read_text("utf-8")
+    Path("patients.csv").write_text(
+        text.replace("west", '"west\nwing"').replace("age", "\U0010fffd"), "utf-8"
+    )
+    ran = command(f"{PATIENTS} dose --model linear --lam 0 --report plots")
+    assert re.search(r"ward=(west wing|east) +[-+]?\d", ran.out)
+    assert "\nwing" not in ran.out
+    assert "No installed font" in ran.err

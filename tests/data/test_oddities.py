@@ -161,3 +161,28 @@ def test_times_are_ranked(load, times):
 def test_times_that_cannot_be_ranked(load, times, message):
     with pytest.raises(TableError, match=message):
         load(times, time="a")
+
+
+@pytest.mark.parametrize("second", [",Response,Response", "code,cm,answer"])
+def test_a_second_header_is_no_row_of_data(save, second):
+    rows = [f"P{i},{150 + i},{'Tea' if i % 2 else 'Coffee'}" for i in range(40)]
+    examples = load_examples(save("\n".join(["id,height,drink", second, *rows])), "drink")
+    assert (examples.labels, len(examples)) == (("Coffee", "Tea"), 40)
+    assert "second header: 2." in said(examples)
+
+
+def test_titles_between_the_parts_of_a_file_are_skipped(save):
+    part = ["a,b,y", "1,2,u", "3,4,v", "5,7,u"]
+    examples = load_examples(save("\n".join(["Spring survey", *part, "Autumn survey", *part])), "y")
+    assert examples.rows.tolist() == [3, 4, 5, 8, 9, 10]
+
+
+@pytest.mark.parametrize("form", ["{} bhp", "${}.5M", "{}m²"])
+def test_numbers_with_a_unit_get_a_true_note(load, form):
+    examples = load([form.format(50 + 3 * row) for row in range(40)])
+    assert "Left out 'a': it seems to hold numbers with a unit" in said(examples)
+
+
+def test_full_width_text_is_recognised(load):
+    assert load(["６４", "－１．５", "3", "4"]).x[:, 0].tolist() == [64, -1.5, 3, 4]
+    assert "count as different" in said(load(["Ｇｒａｚ", "Graz", "Lyon", "Graz"] * 3))

@@ -93,3 +93,29 @@ def test_pickles_name_only_public_classes(save):
     table, examples = read_table(save("a;y\n1.234;1,5\n"), missing=[3]), load_examples(FRAME, "y")
     loaded = round_trip((table, examples, preprocessor := Preprocessor.fit(examples)))
     assert (loaded[0]._notation, loaded[0].text("y"), loaded[2]) == (table._notation, ["1,5"], preprocessor)
+
+
+def test_the_data_are_read_and_not_their_legend(tmp_path):
+    legend = pd.DataFrame({"Field": ["size", "Final Score"], "Meaning": ["area", "the result"]})
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
+        legend.to_excel(book, sheet_name="legend", index=False)
+        FRAME[["size", "y"]].rename(columns={"y": "Final   score"}).to_excel(
+            book, sheet_name="data", index=False
+        )
+    examples = load_examples(path, "Final Score")
+    assert examples.columns == ("size",)
+    assert "Read the sheet 'data'" in examples.notes[0]
+    with pytest.raises(TableError, match="in the sheet 'data'"):
+        load_examples(path, "price")
+
+
+@pytest.mark.parametrize(
+    ("values", "text"),
+    [
+        (np.array([1.5, 2]).astype(">f8"), ["1.5", "2"]),
+        ([b"a", b"b"], ["a", "b"]),
+        (pd.array(["a", "b"], pd.ArrowDtype(pa.string_view())), ["a", "b"]),
+    ],
+)
+def test_unusual_dtypes_are_read(values, text):
+    assert read_table(pd.DataFrame({"a": values})).text("a") == text

@@ -4,7 +4,7 @@ import pytest
 import torch
 from matplotlib.image import imread
 
-from examples import deblur, portfolio, quantile_regression, sparse_logistic, total_variation
+from examples import deblur, portfolio, quantile_regression, sites, sparse_logistic, total_variation
 
 
 def test_sparse_logistic_meets_the_optimality_conditions(capsys):
@@ -42,3 +42,9 @@ def test_deblurring_sharpens_the_image_and_draws_it(tmp_path):
     before, after = deblur.main(size=64, iterations=60, out=tmp_path / "deblur.png")
     assert after > before + 3
     assert imread(tmp_path / "deblur.png").std() > 0.1
+
+
+def test_merged_sites_know_every_digit_and_equal_fresh_fits():
+    accuracy, differences = sites.main()
+    assert accuracy > 0.95
+    assert max(differences) < 0.01

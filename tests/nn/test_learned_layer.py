@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy.spatial.distance import cdist
 
+from torchfb import ELMHead
 from torchfb.nn._learned import LearnedLayer
 
 
@@ -16,6 +17,12 @@ def rows(count=160, inputs=4, seed=0):
 def learn(x, y, units=30, weights=None, seed=0):
     weights = torch.ones(len(x), dtype=torch.float64, device=x.device) if weights is None else weights
     return LearnedLayer.learn(x, y, weights, units, seed)
+
+
+def importance(x, y, weights=None):
+    head = ELMHead(x.shape[1], 30, 1, init="learned", seed=0).to(x)
+    head.fit(x, y, weights)
+    return head.importance
 
 
 def test_the_columns_follow_the_formula():
@@ -39,16 +46,15 @@ def test_the_columns_follow_the_formula():
 
 def test_importance_is_the_share_of_variance_where_effects_add_up():
     x, _ = rows(500, 5)
-    layer = learn(x, 2 * x[:, :1] + x[:, 1:2])
-    np.testing.assert_allclose(layer.importance, [0.8, 0.2, 0, 0, 0], atol=0.06)
+    np.testing.assert_allclose(importance(x, 2 * x[:, :1] + x[:, 1:2]), [0.8, 0.2, 0, 0, 0], atol=0.06)
 
 
 def test_a_flag_outranks_a_weaker_quantity_in_noisy_targets():
     x, noise = torch.randn(800, 3).double(), torch.randn(800, 1).double()
     x[:, 0] = x[:, 0] > 0
     terms = x * torch.tensor([2.0, 0.5, 0.0])
-    layer = learn(x, terms.sum(1, keepdim=True) + noise)
-    np.testing.assert_allclose(layer.importance, terms.var(0) / terms.var(0).sum(), atol=0.1)
+    shares = importance(x, terms.sum(1, keepdim=True) + noise)
+    np.testing.assert_allclose(shares, terms.var(0) / terms.var(0).sum(), atol=0.1)
 
 
 def test_rows_count_by_their_weights():
@@ -56,7 +62,7 @@ def test_rows_count_by_their_weights():
     first = torch.arange(250) < 125
     y = x[:, 0].where(first, x[:, 1])[:, None]
     for heavy, column in ((first, 0), (~first, 1)):
-        assert learn(x, y, weights=heavy.double() + 1e-3).importance[column] > 0.9
+        assert importance(x, y, heavy.double() + 1e-3)[column] > 0.9
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-150, 0), (1e200, 0), (1, 1e6)])
@@ -70,7 +76,7 @@ def test_a_column_of_round_off_is_ignored():
     x, y = rows()
     x[:, 3] = 1 + 2e-16 * x[:, 3]
     layer = learn(x, y)
-    assert layer.importance[3] == 0
+    assert importance(x, y)[3] == 0
     assert torch.equal(layer(x), layer(x + torch.tensor([0, 0, 0, 5])))
 
 
@@ -84,7 +90,6 @@ def test_degenerate_samples_give_a_finite_layer_of_the_shapes_that_loading_expec
     assert layer.units == (1 if constant == "x" else min(count, 30))
     assert layer(x).isfinite().all()
     assert layer(x).dtype == dtype
-    assert layer.importance.sum().item() == pytest.approx(1, abs=0.01)
     empty = LearnedLayer.empty(4, layer.units)
     assert all(getattr(layer, f.name).shape == getattr(empty, f.name).shape for f in fields(layer))
 
@@ -113,5 +118,12 @@ def test_the_seed_alone_decides_the_layer_even_in_inference_mode():
 def test_it_learns_on_the_rows_device(device):
     x, y = rows(48)
     there = learn(x.to(device), y.to(device))
-    torch.testing.assert_close(there.importance.cpu(), learn(x, y).importance, atol=0.01, rtol=0)
+    torch.testing.assert_close(there(x.to(device)).cpu(), learn(x, y)(x), atol=0.01, rtol=0)
     assert there(x.to(device)).device == x.to(device).device
+
+
+def test_a_layer_may_have_more_units_than_the_usual_sample_has_rows(monkeypatch):
+    monkeypatch.setattr("torchfb.nn._elm_head.SAMPLE_ROWS", 50)
+    head = ELMHead(4, 80, 1, init="learned", lam=1.0, seed=0)
+    head.fit(*rows())
+    assert head.hidden_features == 80

@@ -338,6 +338,8 @@ class Head(Readout):
             raise TypeError(
                 f"merge takes heads, not a {type(other).__name__}; read a file with torchfb.load."
             )
+        if other is self:
+            raise ValueError("A head cannot merge itself: its rows would count twice. Give the other heads.")
         if self.in_features != other.in_features or not are_equal(self._layer, other._layer):
             raise ValueError(
                 "The heads have different inputs or hidden layers, so their statistics do not add. Build "

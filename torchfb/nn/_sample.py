@@ -164,9 +164,8 @@ def held_out_residuals(
         rows = Rows(layer(few.inputs.to(dtype)), few.targets, few.weights, keys=few.keys)
     assert rows.keys is not None
     outputs = found.held_out(rows.features, rows.keys) + (0 if rows.offset is None else rows.offset)
-    return rows.targets - loss.mean(outputs), outputs.new_ones(
-        len(rows)
-    ) if rows.weights is None else rows.weights
+    weights = outputs.new_ones(len(rows)) if rows.weights is None else rows.weights
+    return rows.targets - loss.mean(outputs), weights
 
 
 def _ranks(labels: Tensor) -> Tensor:
