@@ -35,7 +35,7 @@ def kernel(a: Tensor, b: Tensor, metrics: Tensor, directions: Tensor, shares: Te
         return torch.cat([rows, rows @ directions], dim=1)
 
     def writable(values: Tensor) -> Tensor:
-        """Fresh memory takes longer than the arithmetic, so the steps overwrite all that autograd can spare."""
+        """A copy only if autograd needs the values kept. Allocating costs more than the arithmetic."""
         return values.clone() if values.requires_grad else values
 
     def term(index: int) -> Tensor:
