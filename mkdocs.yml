@@ -40,40 +40,49 @@ plugins:
             show_symbol_type_heading: true
 
 nav:
-  - Guides:
+  - Start:
       - index.md
+      - tutorial.md
+      - examples.md
+  - Guides:
       - Models that are solved:
           - head.md
-          - learned.md
-          - lasso.md
-          - layers.md
-          - glm.md
           - cv.md
           - glmnet.md
+          - glm.md
+          - lasso.md
           - svm.md
-          - sklearn.md
-      - Models that are trained:
+          - layers.md
+      - Networks:
           - compress.md
           - sparsity.md
+          - lightning.md
+      - Optimisation:
           - optimizer.md
           - penalties.md
           - constraints.md
+          - extending.md
       - Tables:
           - tables.md
           - cli.md
-          - datasets.md
-      - Running and saving:
-          - lightning.md
-          - devices.md
-          - formats.md
-          - upgrading.md
-      - Research:
-          - methods.md
-          - cutters.md
-          - reproductions.md
-      - architecture.md
-  - Examples: examples.md
+          - learned.md
+          - sklearn.md
   - Reference:
+      - conventions.md
+      - reference/heads.md
+      - reference/solvers.md
+      - reference/optimizer.md
+      - reference/penalties.md
+      - reference/pruning.md
+      - reference/files.md
+      - reference/tables.md
+      - reference/cli.md
+      - reference/lightning.md
+      - datasets.md
+      - devices.md
+      - formats.md
+      - upgrading.md
+  - API:
       - api/index.md
       - api/nn.md
       - api/linear.md
@@ -100,3 +109,10 @@ nav:
       - benchmarks/sparsity.md
       - benchmarks/optimizer.md
       - benchmarks/tables.md
+  - Research:
+      - methods.md
+      - cutters.md
+      - reproductions.md
+  - Contributing:
+      - contributing.md
+      - architecture.md

@@ -1,4 +1,4 @@
-"""How often the main jobs make the host wait for the device. docs/architecture.md gives these counts."""
+"""How often the main jobs make the host wait for the device. docs/contributing.md gives these counts."""
 
 import torch
 from sklearn.datasets import load_iris

@@ -102,7 +102,7 @@ def fit_table(
     fitted, held_out = done.model._with_residuals(done.held_out, examples), done.held_out
     shares = importance(fitted, examples)
     notes = [*examples.notes, *grouping, *recipe.notes]
-    if telling := recipe.telling_gaps():
+    if telling := recipe.telling_missingness():
         notes.append(
             f"The missing values in {listing(telling)} are related to the target, so the model sees where "
             "they are."

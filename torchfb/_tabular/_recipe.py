@@ -26,7 +26,7 @@ Solution = LassoResult | GLMResult | SVMResult
 _SETTINGS = {"elm": ("hidden_features", "lam", "l2", "loss"), "linear": ("lam", "l2", "loss"), "svm": ("C",)}
 _TARGETS = {"classification": ("any", "labels", "classes"), "regression": ("any", "numbers", "counts")}
 _PERIODS, _LEAST_PERIODS = 20, 5  # stretches of time that count as groups: several for an inner fold, or one
-_SIGNIFICANCE = 0.001  # so that, of fifty columns with gaps at random, seldom any gets an indicator
+_SIGNIFICANCE = 0.001  # so that, of fifty columns with values missing at random, seldom any gets an indicator
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Recipe:
     def fit(self, rows: Tensor | None = None) -> tuple[TableModel, Solution]:
         """Learn the preprocessing, the strengths, the weights and the calibration from ``rows`` alone."""
         examples, chosen = self.examples, slice(None) if rows is None else rows
-        preprocessor = Preprocessor.fit(examples, rows, indicators=self.telling_gaps(rows))
+        preprocessor = Preprocessor.fit(examples, rows, indicators=self.telling_missingness(rows))
         x, y = preprocessor.transform(examples, rows).to(self.device), examples.y[chosen].to(self.device)
         if (groups := self.groups(chosen)) is not None:
             groups = groups.to(self.device)
@@ -126,19 +126,19 @@ class Recipe:
         stretches = periods(times[rows], _PERIODS)
         return stretches if stretches.max() + 1 >= _LEAST_PERIODS else None
 
-    def telling_gaps(self, rows: Tensor | None = None) -> list[str]:
-        """The columns in which, among ``rows``, having a gap is related to the target."""
+    def telling_missingness(self, rows: Tensor | None = None) -> list[str]:
+        """The columns in which, among ``rows``, having a missing value is related to the target."""
         from sklearn.feature_selection import f_classif, f_regression
 
         chosen = slice(None) if rows is None else rows.numpy()
-        gaps, y = np.isnan(self.examples.x.numpy())[chosen], self.examples.y.numpy()[chosen]
-        (varied,) = np.nonzero(gaps.any(0) & ~gaps.all(0))
+        missing, y = np.isnan(self.examples.x.numpy())[chosen], self.examples.y.numpy()[chosen]
+        (varied,) = np.nonzero(missing.any(0) & ~missing.all(0))
         if not len(varied) or len(y) < 3:
             return []
         test = f_regression if self.examples.labels is None else f_classif
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # gaps that tell the class exactly have no variance within one
-            p_values = test(gaps[:, varied].astype(float), y - y.mean() if test is f_regression else y)[1]
+            warnings.simplefilter("ignore")  # an indicator that equals the class has no variance within one
+            p_values = test(missing[:, varied].astype(float), y - y.mean() if test is f_regression else y)[1]
         return [self.examples.columns[index] for index in varied[p_values < _SIGNIFICANCE]]
 
     @property

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfb.data._numbers import GAPS
+from torchfb.data._numbers import MISSING
 from torchfb.data._table import Table, fold
 
 MAX_CATEGORIES = 1000
@@ -17,7 +17,7 @@ _NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
 
 
 class Categories(NamedTuple):
-    """Each cell's index (float64, NaN for a gap) into ``texts``, the sorted categories as typed."""
+    """Each cell's index (float64, NaN if it is missing) into ``texts``, the sorted categories as typed."""
 
     values: np.ndarray
     texts: tuple[str, ...]
@@ -29,10 +29,10 @@ def parse_categories(table: Table, name: str, keep_na: bool = False) -> Categori
     Spellings that only programs vary, 1 and 1.0 or TRUE and True, are one category under the commonest.
     With ``keep_na``, NA is a category, such as North America.
     """
-    gaps = {*GAPS} - ({"NA"} if keep_na else set()) | set(map(_key, table._markers(name)))
+    missing = {*MISSING} - ({"NA"} if keep_na else set()) | set(map(_key, table._markers(name)))
     coded = table._text(name).dictionary_encode()
     indices, texts = coded.indices.to_numpy(), coded.dictionary.to_pylist()
-    keys = [None if key in gaps else key for key in map(_key, texts)]
+    keys = [None if key in missing else key for key in map(_key, texts)]
     spellings: dict[str, str] = {}
     for index in np.argsort(-np.bincount(indices), kind="stable"):
         if (key := keys[index]) is not None:

@@ -22,8 +22,8 @@ class Coding:
     """What was learnt of one column.
 
     Attributes:
-        missing: The values that the user declared to mean a gap.
-        indicator: Whether a further feature is 1 where the column has a gap.
+        missing: The values that the user declared to mark a missing value.
+        indicator: Whether a further feature is 1 where the column has a missing value.
     """
 
     name: str
@@ -82,7 +82,7 @@ class Scaled(Coding):
 
 @dataclass(frozen=True, kw_only=True)
 class OneHot(Coding):
-    """A column that is one-hot coded. A gap gets each category's share of the training rows."""
+    """A column that is one-hot coded. A missing value gets each category's share of the training rows."""
 
     categories: tuple[str, ...]
     shares: tuple[float, ...]
@@ -111,7 +111,7 @@ class OneHot(Coding):
     def encode(self, codes: np.ndarray, texts: tuple[str, ...]) -> np.ndarray:
         from torchfb.data._categories import match_categories
 
-        places, gap = match_categories(texts, self.categories), len(self.categories)
-        lookup = np.array([gap if place is None else place for place in places] + [gap])
-        patterns = np.column_stack([np.eye(gap), self.shares]).astype(np.float32)
+        places, unknown = match_categories(texts, self.categories), len(self.categories)
+        lookup = np.array([unknown if place is None else place for place in places] + [unknown])
+        patterns = np.column_stack([np.eye(unknown), self.shares]).astype(np.float32)
         return patterns[:, lookup[np.nan_to_num(codes, nan=-1).astype(int)]]

@@ -41,7 +41,7 @@ class Dataset:
     """A built-in data set, unprocessed, on the CPU.
 
     Attributes:
-        x: The inputs, (rows, columns): float64 with NaN for gaps, or uint8 for pixels.
+        x: The inputs, (rows, columns): float64 with NaN for missing values, or uint8 for pixels.
         y: Each row's class, as an int64 index into ``labels``.
         columns: The names of the columns of ``x``.
         labels: The names of the classes.

@@ -28,7 +28,7 @@ class Examples:
     """Parsed rows with their targets, on the CPU, not yet imputed or scaled. See :func:`load_examples`.
 
     Attributes:
-        x: The inputs, (rows, columns), in float64 with NaN for gaps.
+        x: The inputs, (rows, columns), in float64 with NaN for missing values.
         y: Indices into ``labels`` (int64), or quantities (float64).
         columns: The names of the columns of ``x``.
         categories: For each column of categories, the texts that its values index.
@@ -173,7 +173,7 @@ def load_examples(
         target=target,
         labels=labels,
         groups=None if group is None else _groups(table, group, kept, group in declared),
-        notes=(*table.notes, *notes, *decisions, *_gap_notes(x, list(features))),
+        notes=(*table.notes, *notes, *decisions, *_missing_notes(x, list(features))),
         times=None if time is None else torch.from_numpy(parse_times(table, time, kept)),
         rows=torch.from_numpy(table.rows[kept]),
         _written=written,
@@ -251,14 +251,14 @@ def _groups(table: Table, name: str, kept: np.ndarray, keep_na: bool) -> Tensor:
     from torchfb.data._categories import parse_categories
 
     codes = parse_categories(table, name, keep_na).values
-    if (gaps := np.isnan(codes) & kept).any():
-        raise table._error(name, gaps.argmax(), "is no group; give every row one")
+    if (missing := np.isnan(codes) & kept).any():
+        raise table._error(name, missing.argmax(), "is no group; give every row one")
     return torch.from_numpy(codes[kept].astype(np.int64))
 
 
-def _gap_notes(x: np.ndarray, names: list[str]) -> list[str]:
-    gaps = np.isnan(x).sum(axis=0)
-    if not gaps.any():
+def _missing_notes(x: np.ndarray, names: list[str]) -> list[str]:
+    missing = np.isnan(x).sum(axis=0)
+    if not missing.any():
         return []
-    columns = listing(name for name, count in zip(names, gaps, strict=True) if count)
-    return [f"Imputing {counted(gaps.sum(), 'missing cell')} from the training rows, in {columns}."]
+    columns = listing(name for name, count in zip(names, missing, strict=True) if count)
+    return [f"Imputing {counted(missing.sum(), 'missing cell')} from the training rows, in {columns}."]

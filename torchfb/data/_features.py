@@ -12,7 +12,7 @@ from torchfb.data._categories import MAX_CATEGORIES, Categories, parse_categorie
 from torchfb.data._numbers import (
     Numbers,
     currency_notes,
-    is_gap,
+    is_missing,
     is_number,
     is_numeric,
     matches,
@@ -106,7 +106,7 @@ def _infer(table: Table, name: str, notes: list[str]) -> Parsed | str:
     if table._is_typed(name) and not _is_named_identifier(name):
         return _numbers(table, name)
     cells = table._text(name)
-    present = cells.filter(~(gaps := is_gap(cells, table._markers(name))))
+    present = cells.filter(~(missing := is_missing(cells, table._markers(name))))
     if not len(present):
         return "it is empty"
     if (
@@ -117,7 +117,7 @@ def _infer(table: Table, name: str, notes: list[str]) -> Parsed | str:
         return "it is an identifier"
     if is_numeric(present):
         try:
-            return _numbers(table, name, gaps)
+            return _numbers(table, name, missing)
         except TableError:
             words = present.filter(~is_number(present)).to_pylist()
             if len(set(words)) == len(words) < max(3, _MANY_WORDS * len(present)):
@@ -143,8 +143,8 @@ def _infer(table: Table, name: str, notes: list[str]) -> Parsed | str:
     return f"it seems to hold {advice}" if is_measure else reason
 
 
-def _numbers(table: Table, name: str, gaps: np.ndarray | None = None) -> Numbers | str:
-    numbers = parse_numbers(table, name, _REMEDY, gaps=gaps)
+def _numbers(table: Table, name: str, missing: np.ndarray | None = None) -> Numbers | str:
+    numbers = parse_numbers(table, name, _REMEDY, missing=missing)
     present = numbers.values[~np.isnan(numbers.values)]
     if not len(present):
         return "it is empty"

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchfb.data._numbers import is_gap, is_number, mask
+from torchfb.data._numbers import is_missing, is_number, mask
 from torchfb.data._table import (
     Table,
     TableError,
@@ -97,8 +97,8 @@ class Grid:
     def kinds(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which cells of ``rows`` are numbers, and which are words."""
         cells = pa.concat_arrays([column.take(rows) for column in self.columns])
-        numbers, gaps = (test(cells).reshape(len(self.columns), -1).T for test in (is_number, is_gap))
-        return numbers, ~numbers & ~gaps
+        numbers, missing = (test(cells).reshape(len(self.columns), -1).T for test in (is_number, is_missing))
+        return numbers, ~numbers & ~missing
 
 
 def find_table(
@@ -251,7 +251,7 @@ def _check_lengths(grid: Grid, rows: np.ndarray, first: int, delimiter: str) -> 
     """Refuse a row whose cells may have slid into other columns."""
     in_use = grid.filled[first] | (grid.filled[rows].mean(axis=0) > 0.5)
     width = np.flatnonzero(in_use[: grid.lengths[first]])[-1] + 1
-    if grid.kinds(np.array([first]))[0].any():  # a row of data, which may end in gaps
+    if grid.kinds(np.array([first]))[0].any():  # a row of data, which may end in empty cells
         width = max(width, min(grid.lengths[first], np.flatnonzero(grid.filled[rows].any(axis=0))[-1] + 1))
     wrong = rows[(grid.lengths[rows] < width) | grid.filled[rows, width:].any(axis=1)]
     if len(wrong):

@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 
 from torchfb.data._table import HALF_WIDTH, Notation, Table
 
-GAPS = ("", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N")
+MISSING = ("", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N")
 _FAILED_FORMULAS = ("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
-_NUMBER_GAPS = (*map(str.lower, GAPS), *_FAILED_FORMULAS, "none", "missing", "n.a.", "-", "--", "–", "—", ".")
+_MISSING_NUMBER = (*map(str.lower, MISSING), *_FAILED_FORMULAS, "none", "missing", "n.a.", "-", "--", "–", "—", ".")
 _CURRENCIES = "$€£¥₹"
 _CURRENCY = f"[{_CURRENCIES}]"
 _SAMPLE = 2000  # cells, enough to tell how a column is written
@@ -28,7 +28,7 @@ class Numbers(NamedTuple):
     """A parsed column, and how it was written.
 
     Attributes:
-        values: In float64, with NaN for gaps.
+        values: In float64, with NaN for missing values.
         decimal: The decimal mark, if the column or its file shows one.
         unit: The signs of percentage and currency in it; None if it was stored as numbers, or has only zeros.
         doubtful: Whether another decimal mark would give other values, and no error.
@@ -59,9 +59,9 @@ def matches(cells: pa.Array, pattern: str) -> np.ndarray:
     return mask(pc.match_substring_regex(cells, pattern))
 
 
-def is_gap(cells: pa.Array, markers: tuple[str, ...] = ()) -> np.ndarray:
+def is_missing(cells: pa.Array, markers: tuple[str, ...] = ()) -> np.ndarray:
     """Which cells stand for a missing number. More words do than for a missing category."""
-    words = pa.array([*_NUMBER_GAPS, *pc.ascii_lower(pa.array(markers, pa.string())).to_pylist()])
+    words = pa.array([*_MISSING_NUMBER, *pc.ascii_lower(pa.array(markers, pa.string())).to_pylist()])
     return mask(pc.is_in(pc.ascii_lower(cells), words))
 
 
@@ -86,29 +86,29 @@ def find_notation(columns: Iterable[pa.Array], delimiter: str | None = None) -> 
 
 
 def parse_numbers(
-    table: Table, name: str, remedy: str = _REMEDY, usual: str | None = None, gaps: np.ndarray | None = None
+    table: Table, name: str, remedy: str = _REMEDY, usual: str | None = None, missing: np.ndarray | None = None
 ) -> Numbers:
-    """A column's numbers, or an error for its first cell that is neither a number nor a gap.
+    """A column's numbers, or an error for its first cell that is neither a number nor missing.
 
-    The ``usual`` decimal mark settles what the file itself leaves open. Give ``gaps`` if they are known.
+    The ``usual`` decimal mark settles what the file itself leaves open. Give ``missing`` if they are known.
     """
     cells, markers = table._cells[name], table._markers(name)
     if table._is_typed(name):
         if not (pa.types.is_integer(cells.type) or pa.types.is_float64(cells.type)):
             cells = cells.cast(pa.string())  # so that the float32 nearest to 0.1 is 0.1, as in a CSV file
         numbers = Numbers(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
-        gaps = np.isnan(numbers.values)
+        missing = np.isnan(numbers.values)
     else:
         if usual and not (table._notation.decimal or table._notation.typed):
             table = replace(table, _notation=Notation(usual, trust_point=usual == "."))
-        gaps = is_gap(cells, markers) if gaps is None else gaps
-        numbers = _parse_text(table, name, pc.if_else(gaps, "0", cells), remedy)
+        missing = is_missing(cells, markers) if missing is None else missing
+        numbers = _parse_text(table, name, pc.if_else(missing, "0", cells), remedy)
     for marker in markers:
         with suppress(ValueError):
-            gaps = gaps | (numbers.values == float(marker.replace(",", ".")))
-    if not (finite := np.isfinite(numbers.values) | gaps).all():
+            missing = missing | (numbers.values == float(marker.replace(",", ".")))
+    if not (finite := np.isfinite(numbers.values) | missing).all():
         raise table._error(name, finite.argmin(), f"is not a finite number; {_REMEDY}")
-    return numbers._replace(values=np.where(gaps, np.nan, numbers.values))
+    return numbers._replace(values=np.where(missing, np.nan, numbers.values))
 
 
 def currency_notes(name: str, unit: str | None) -> list[str]:

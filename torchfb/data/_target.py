@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchfb.data._categories import MAX_CATEGORIES, parse_categories, spelling_notes
-from torchfb.data._numbers import GAPS, currency_notes, is_gap, is_number, is_numeric, matches, parse_numbers
+from torchfb.data._numbers import MISSING, currency_notes, is_missing, is_number, is_numeric, matches, parse_numbers
 from torchfb.data._table import Table, TableError, counted, listing
 
 _MOST_INFERRED_CLASSES = 20
@@ -18,9 +18,9 @@ _MOST_DOUBTFUL_CLASSES = 100  # more take minutes to fit, which nobody should wa
 def parse_target(
     table: Table, name: str, task: str | None
 ) -> tuple[np.ndarray, tuple[str, ...] | None, list[str]]:
-    """The values (NaN for gaps), the labels that they index (None in regression), and notes."""
+    """The values (NaN for missing values), the labels that they index (None in regression), and notes."""
     cells, notes, labels = table._text(name), [], None
-    inferred = task is None and is_numeric(cells.filter(~is_gap(cells, table._markers(name))))
+    inferred = task is None and is_numeric(cells.filter(~is_missing(cells, table._markers(name))))
     if task == "regression" or (inferred and not _has_coded_classes(table, name)):
         numbers = parse_numbers(
             table, name, "correct it, name it in `missing`, or set `task` to classification"
@@ -39,15 +39,15 @@ def parse_target(
                 f"Read {name!r} as classes ({listing(labels)}); for a quantity, set `task` to regression."
             )
 
-    gaps = np.isnan(values)
-    if (~gaps).sum() < 2:
+    missing = np.isnan(values)
+    if (~missing).sum() < 2:
         raise TableError(
             f"The target {name!r} has a value in fewer than two rows; there is nothing to learn."
         )
-    if gaps.any():
-        note = f"Dropped {counted(gaps.sum(), 'row')} with no target"
+    if missing.any():
+        note = f"Dropped {counted(missing.sum(), 'row')} with no target"
         if labels and (
-            words := [text for text in cells.filter(gaps).unique().to_pylist() if text and text in GAPS]
+            words := [text for text in cells.filter(missing).unique().to_pylist() if text and text in MISSING]
         ):
             note += f" ({listing(words)} means missing; if it is a class, rename it)"
         notes.append(f"{note}.")
@@ -57,9 +57,9 @@ def parse_target(
 def _has_coded_classes(table: Table, name: str) -> bool:
     """Whether a column of mostly numbers holds a few repeated codes. A lone word among them is refused."""
     cells = table._text(name)
-    gaps = is_gap(cells, table._markers(name))
+    missing = is_missing(cells, table._markers(name))
     distinct = cells.dictionary_encode()
-    numbers = is_number(distinct.dictionary)[distinct.indices.to_numpy()] & ~gaps
+    numbers = is_number(distinct.dictionary)[distinct.indices.to_numpy()] & ~missing
     coded = replace(table, _cells={name: table._cells[name].filter(numbers)}, rows=table.rows[numbers])
     values = np.unique(parse_numbers(coded, name).values)
     values = values[~np.isnan(values)]
@@ -68,7 +68,7 @@ def _has_coded_classes(table: Table, name: str) -> bool:
         most = MAX_CATEGORIES
     if len(values) > 2 and ((values % 1).any() or len(values) > min(most, numbers.sum() / 2)):
         return False
-    words = ~numbers & ~gaps
+    words = ~numbers & ~missing
     if words.sum() == 1 and numbers.sum() >= 10:
         problem = "is the only label that is not a number; correct it, or set `task` to classification"
         raise table._error(name, words.argmax(), problem)

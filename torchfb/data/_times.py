@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from torchfb.data._numbers import is_gap, is_numeric, parse_numbers
+from torchfb.data._numbers import is_missing, is_numeric, parse_numbers
 from torchfb.data._table import Table
 
 _DAY_AND_MONTH = r"^(\d\d?)[-/.](\d\d?)[-/.]\d"
@@ -15,10 +15,10 @@ _REMEDY = "write the column's dates as 2024-01-31, or give another column as `ti
 def parse_times(table: Table, name: str, kept: np.ndarray) -> np.ndarray:
     """The rank in time of each ``kept`` row. Simultaneous rows share one."""
     cells, rows = table._text(name), np.flatnonzero(kept)
-    if table._is_typed(name) or is_numeric(cells.filter(~is_gap(cells))):
+    if table._is_typed(name) or is_numeric(cells.filter(~is_missing(cells))):
         orders = [pd.factorize(parse_numbers(table, name, _REMEDY).values[kept], sort=True)[0]]
     else:
-        codes, distinct = pd.factorize(cells.to_pandas().mask(is_gap(cells), "")[kept])
+        codes, distinct = pd.factorize(cells.to_pandas().mask(is_missing(cells), "")[kept])
         parts = pd.Series(distinct).str.extract(_DAY_AND_MONTH).dropna().astype(int)
         day_first = [(parts[0] > 12).any()] if parts.empty or (parts > 12).any(axis=None) else [False, True]
         orders = [_ranks(distinct, bool(first))[codes] for first in day_first]

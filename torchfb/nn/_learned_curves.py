@@ -53,7 +53,7 @@ def spread(x: Tensor) -> Tensor:
 
 
 def first_rises(knots: Tensor, segment: Tensor, along: Tensor) -> Tensor:
-    """Curves of unit spread that are half rank and half value: tails are tamed, and gaps stay gaps."""
+    """Curves of unit spread that are half rank and half value: long tails shrink, and clusters stay apart."""
 
     def scaled(rises: Tensor) -> Tensor:
         return rises / spread(interpolate(levels_of(rises), segment, along))
