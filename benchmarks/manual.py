@@ -17,7 +17,9 @@ import pandas as pd
 from common import DOCS
 from glm_problems import data_file
 
-BLOCK = re.compile(r"^```(python|py|sh)\n((?:(?!```).*\n)*)```\n(\n```text\n(?:(?!```).*\n)*```\n)?", re.MULTILINE)
+BLOCK = re.compile(
+    r"^```(python|py|sh)\n((?:(?!```).*\n)*)```\n(\n```text\n(?:(?!```).*\n)*```\n)?", re.MULTILINE
+)
 
 
 def with_outputs(page):

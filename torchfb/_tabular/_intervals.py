@@ -36,14 +36,14 @@ def score_intervals(
     quantile, found = float(t.ppf((1 + level) / 2, count - 1)), {}
     for name, value in whole.items():
         variance = (count - 1) * float(np.var([part[name] for part in parts]))
-        if classes is None:  # errors are skewed, so their interval is even on a log scale
+        if classes is None:  # errors are skewed, so their interval is symmetric on a log scale
             error = 1 - value if name == "r2" else value
             with np.errstate(over="ignore"):
                 factor = float(np.exp(quantile * math.sqrt(variance) / error)) if error else 1.0
             low, high = error / factor, error * factor
             found[name] = (1 - high, 1 - low) if name == "r2" else (low, high)
         elif 0 < value < 1 and variance > np.finfo(float).eps:
-            trials = value * (1 - value) / variance  # that would make a proportion vary so much
+            trials = value * (1 - value) / variance  # the effective sample size
             found[name] = _wilson(value, min(trials, len(groups)) if name == "accuracy" else trials, quantile)
         else:  # a score that never varied is only as sure as the number of rows behind it
             rarest = np.unique(classes, return_counts=True)[1].min()

@@ -26,7 +26,7 @@ Solution = LassoResult | GLMResult | SVMResult
 _SETTINGS = {"elm": ("hidden_features", "lam", "l2", "loss"), "linear": ("lam", "l2", "loss"), "svm": ("C",)}
 _TARGETS = {"classification": ("any", "labels", "classes"), "regression": ("any", "numbers", "counts")}
 _PERIODS, _LEAST_PERIODS = 20, 5  # stretches of time that count as groups: several for an inner fold, or one
-_SIGNIFICANCE = 0.001  # so that, of fifty columns with values missing at random, seldom any gets an indicator
+_SIGNIFICANCE = 0.001  # so that values missing at random seldom get an indicator, even in fifty columns
 
 
 @dataclass(frozen=True)

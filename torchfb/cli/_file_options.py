@@ -17,7 +17,7 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
         action="extend",
         nargs="+",
         metavar="VALUE",
-        help="values that mark a missing value, such as -200 or unknown; COLUMN=VALUE is for one column",
+        help="codes for a missing value, such as -200 or unknown; COLUMN=VALUE is for one column",
     )
 
 

@@ -22,7 +22,7 @@ class Coding:
     """What was learnt of one column.
 
     Attributes:
-        missing: The values that the user declared to mark a missing value.
+        missing: The user's codes for a missing value.
         indicator: Whether a further feature is 1 where the column has a missing value.
     """
 

@@ -22,7 +22,7 @@ from torchfb.data._table import Table, TableError, counted, for_each_column, is_
 
 Parsed = Numbers | Categories
 
-_MANY_WORDS = 0.1  # of a column's values: more than slips of the hand explain
+_MANY_WORDS = 0.1  # of a column's values: more than typing errors explain
 _MOST_INFERRED_CATEGORIES = 100
 _FEW_VALUES = 10  # such as "36 months" and "60 months", which serve well as categories
 _IDENTIFIER_NAME = re.compile(

@@ -16,7 +16,18 @@ from torchfb.data._table import HALF_WIDTH, Notation, Table
 
 MISSING = ("", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N")
 _FAILED_FORMULAS = ("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
-_MISSING_NUMBER = (*map(str.lower, MISSING), *_FAILED_FORMULAS, "none", "missing", "n.a.", "-", "--", "–", "—", ".")
+_MISSING_NUMBER = (
+    *map(str.lower, MISSING),
+    *_FAILED_FORMULAS,
+    "none",
+    "missing",
+    "n.a.",
+    "-",
+    "--",
+    "–",
+    "—",
+    ".",
+)
 _CURRENCIES = "$€£¥₹"
 _CURRENCY = f"[{_CURRENCIES}]"
 _SAMPLE = 2000  # cells, enough to tell how a column is written
@@ -86,11 +97,15 @@ def find_notation(columns: Iterable[pa.Array], delimiter: str | None = None) -> 
 
 
 def parse_numbers(
-    table: Table, name: str, remedy: str = _REMEDY, usual: str | None = None, missing: np.ndarray | None = None
+    table: Table,
+    name: str,
+    remedy: str = _REMEDY,
+    usual: str | None = None,
+    missing: np.ndarray | None = None,
 ) -> Numbers:
     """A column's numbers, or an error for its first cell that is neither a number nor missing.
 
-    The ``usual`` decimal mark settles what the file itself leaves open. Give ``missing`` if they are known.
+    The ``usual`` decimal mark settles what the file leaves open. ``missing`` saves finding those cells.
     """
     cells, markers = table._cells[name], table._markers(name)
     if table._is_typed(name):

@@ -1,4 +1,4 @@
-"""Noticing numbers that may be no measurements: a code for "missing", or a slip of the hand."""
+"""Noticing numbers that may be no measurements: a code for "missing", or a typing error."""
 
 from __future__ import annotations
 

@@ -23,7 +23,7 @@ __getattr__ = former_classes(__name__)
 class Preprocessor:
     """Turns rows into a model's inputs. Make one with :meth:`fit` or :meth:`from_dict`.
 
-    Numbers are standardised in float64, categories are one-hot coded, and a missing value gets the training mean.
+    Numbers are standardised in float64, and categories one-hot coded. A missing value gets the training mean.
     """
 
     _steps: tuple[Scaled | OneHot, ...]
@@ -68,7 +68,7 @@ class Preprocessor:
     def transform(self, data: Examples | Table, rows: Tensor | None = None) -> Tensor:
         """The float32 inputs, on the CPU, for the given ``rows`` of ``data``, or for all.
 
-        Columns are matched by name. A category that training never saw counts as missing. In a :class:`Table`
+        Columns are matched by name. A category unseen in training counts as missing. In a :class:`Table`
         it gives a :class:`~torchfb.DataWarning`, as do a wild number and a change of notation or unit.
         """
         parsed, chosen = self._parse(data) if isinstance(data, Table) else self._select(data), _indices(rows)

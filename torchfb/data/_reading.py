@@ -39,8 +39,8 @@ def read_table(
         encoding: Of a text file, such as ``"cp1251"``. By default it is a form of Unicode, or Windows-1252.
         sheet: The name of a workbook's sheet.
         decimal: The decimal mark of numbers that are written as text. By default they must show it.
-        missing: Further values that mark a missing value, such as ``-200`` or ``"unknown"``; ``"glucose=0"`` is for
-            one column.
+        missing: Further codes for a missing value, such as ``-200`` or ``"unknown"``; ``"glucose=0"`` is
+            for one column.
         keep_blank: Whether rows of empty cells stay, so that predictions line up with the file.
 
     Raises:

@@ -89,11 +89,11 @@ class Table:
         return cells.cast("large_string").fill_null("") if self._is_typed(name) else cells
 
     def _markers(self, name: str) -> tuple[str, ...]:
-        """The values that the user declared to mark a missing value in this column."""
+        """The user's codes for a missing value in this column."""
         return tuple(marker for column, marker in self._missing if column in (name, None))
 
     def _with_missing(self, markers: Iterable[str | float] | str | float) -> Table:
-        """The table with more values that mark a missing value: in every column, or in one as "column=value"."""
+        """The table with more codes for a missing value: in every column, or in one as "column=value"."""
         given = [markers] if isinstance(markers, str | int | float) else markers
         parts = (str(marker).rpartition("=") for marker in given)
         added = ((self._find(name) if name else None, value) for name, _, value in parts)

@@ -7,7 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from torchfb.data._categories import MAX_CATEGORIES, parse_categories, spelling_notes
-from torchfb.data._numbers import MISSING, currency_notes, is_missing, is_number, is_numeric, matches, parse_numbers
+from torchfb.data._numbers import (
+    MISSING,
+    currency_notes,
+    is_missing,
+    is_number,
+    is_numeric,
+    matches,
+    parse_numbers,
+)
 from torchfb.data._table import Table, TableError, counted, listing
 
 _MOST_INFERRED_CLASSES = 20

@@ -100,7 +100,7 @@ class ELMStudy(Study):
         H, T = split.train
         run, at_zero = MethodRun(), float(T.square().sum()) or 1.0
         if lam not in split.lower_bounds:
-            with MethodRun().catching():  # short of the gap, the bound is only looser
+            with MethodRun().catching():  # if it stops early, its bound is only looser
                 optimum = lasso(H, T, lam, tol=LEAST_ERROR)
             split.lower_bounds[lam] = optimum.objective - optimum.gap * at_zero
         if not isinstance(method, Auto):

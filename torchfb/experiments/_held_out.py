@@ -133,7 +133,7 @@ class CrossValidationStudy(ELMStudy):
         """The squared error on a quarter of the training rows, after the method has run on the others."""
         H, T = split.train
         fit, held_out = split_folds(T.argmax(1) if self._rows.classes else T[:, 0], 4, seed).splits[0]
-        with MethodRun().catching():  # a blow-up only loses the choice
+        with MethodRun().catching():  # a run that diverges is simply not chosen
             x = self.fit(H[fit], T[fit], method, lam * len(fit) / len(H)).x  # the loss is a sum over rows
         return float((H[held_out] @ x).dist(T[held_out]))
 

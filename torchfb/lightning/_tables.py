@@ -61,7 +61,7 @@ class TableDataModule(_ExamplesDataModule):
         encoding: That of a text file, if it is neither Unicode nor Windows-1252.
         sheet: The sheet of a workbook.
         decimal: The decimal mark, if the file does not show it.
-        missing: Further values that mark a missing value, such as -200.
+        missing: Further codes for a missing value, such as -200.
     """
 
     def __init__(

@@ -22,12 +22,15 @@ from torchfb.prox import Zero
 from torchfb.prox._internal import ShapedPenalty
 
 _MARGIN = 0.8  # of tol, so that rounding the answer to float32 does not tip it over
-_UNPENALISED_MARGIN = 1e-4  # their share of the estimate ignores correlations, and a proof is dear
-_AIM, _LEAST_SHARE = 0.3, 0.03  # after a failed proof: the share of tol to aim at, and of the estimate
-_STATIONARY = 1e-14  # of the loss: a Newton step that promises less leaves only round-off in the gradient
+_UNPENALISED_MARGIN = 1e-4  # their share of the estimate ignores correlations, and an exact gap is costly
+_AIM, _LEAST_SHARE = (
+    0.3,
+    0.03,
+)  # after an exact gap above tol: the share of tol to aim at, and of the estimate
+_STATIONARY = 1e-14  # of the loss: a smaller Newton decrement leaves only round-off in the gradient
 _CANCELLED = 1e-14  # of the sum of its terms' sizes: an intercept's gradient that is round-off already
 _MOST_STEPS = 100  # towards an optimum at infinity each step gains a factor of e at best
-_LONG_MOVE = 0.01  # a step of the predictor this long that promises nothing is on its way to infinity
+_LONG_MOVE = 0.01  # a step this long with no predicted decrease means that the predictor diverges
 
 
 class DualityGap:

@@ -21,7 +21,7 @@ __getattr__ = former_classes(__name__)
 
 FOLDS = 5
 KEY_BITS = 31
-_MANY_COPIES = 10  # accidents of collection seldom repeat the average row so often
+_MANY_COPIES = 10  # accidental duplicates seldom repeat the average row so often
 _CHANCE = 0.01  # the expected number of chance twins, below which a twin counts as a duplicate
 _FEW_MORE = 1.1  # times as many (row, target) pairs as rows: a few corrected labels
 _MOST_COMPARED = 2**22  # entries

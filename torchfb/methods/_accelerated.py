@@ -16,7 +16,7 @@ from torchfb.methods._schedules import extrapolate, nesterov
 from torchfb.methods._search import DescentTest, GradientFallback, backtrack
 
 _TEST = DescentTest()
-_COLLAPSE = 1e-4  # a search that shrinks the step by more has met a wall, not a gradual change of curvature
+_COLLAPSE = 1e-4  # a search that shrinks the step by more has met a sudden rise in curvature
 
 
 def first_step(problem: Problem, x: Tensor) -> float:
@@ -62,7 +62,9 @@ class Accelerated(Method):
 
         propose = partial(Trial, also=lambda trial, _: [inner(trial.move, trial.x - state.x)])
         trial = backtrack(problem, y, test, step, self.shrink, propose)
-        if y is not state.x and trial.step < _COLLAPSE * self.shrink * step:  # the momentum ran up a wall
+        if (
+            y is not state.x and trial.step < _COLLAPSE * self.shrink * step
+        ):  # the momentum carried y into far higher curvature
             return self.update(problem, replace(state, memory={**state.memory, "age": 1}))
         (agreement,) = trial.extras
         return state.advance(trial.x, trial.step, age=1 if agreement < 0 else age + 1)

@@ -15,7 +15,7 @@ from torchfb.methods._stochastic import Stochastic
 
 _SELF_SCALING = QuasiNewton | Accelerated  # their first move is as long as f allows
 _SAME_SLOPE = 1e-3  # far above the round-off of a norm, and far below what batches differ by
-_LOOK_EVERY = 10  # a look costs a call, on top of about two a step
+_LOOK_EVERY = 10  # a check costs a call, on top of about two a step
 
 
 @dataclass(frozen=True)

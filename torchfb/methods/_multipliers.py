@@ -25,11 +25,11 @@ from torchfb.methods._published import FixedStep
 from torchfb.methods._terms import Residual, Term, random_move
 from torchfb.result import Callback, ConvergenceWarning, Result, SearchError, Status
 
-_LOOK_EVERY = 5  # iterations of a round between two looks at its progress
+_LOOK_EVERY = 5  # iterations of a round between two checks of its progress
 _FIRST_LOOKS, _MOST_LOOKS = 6, 100  # in a round: the limit grows whenever a round reaches it
 _ROUND_OFF = 64  # times eps: the least tolerance, since ρ magnifies the round-off of c
 _PATIENCE = 30  # rounds in which the error must halve
-_STUCK = 0.99  # a residual that keeps this share of its length has not answered to ρ
+_STUCK = 0.99  # a residual that keeps this share of its length has not responded to ρ
 _HOPELESS = 8  # rounds stuck, in each of which ρ grows tenfold, after which infeasibility is tested
 _SLIGHT = 1e-9  # a relative violation that shows no infeasibility, however small tol is
 _LEAST_VIOLATION = 1e-4  # the relative fall of a least violation that the probes may leave open

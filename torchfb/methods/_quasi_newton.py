@@ -64,7 +64,7 @@ class QuasiNewton(Method):
                 step = trial.curvature / moved_change / moved_change
         elif abs(trial.rise) > problem.slack(x):  # f is flat or concave this way
             step = 2 * trial.step
-        else:  # the move did not even show: the old pairs are far too stiff
+        else:  # the move was below round-off: the old pairs are far too stiff
             step, pairs.count = 10 * trial.step, 0
         return state.advance(trial.x, limit_step(step, x), **pairs.memory, **scaling.memory)
 

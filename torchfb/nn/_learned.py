@@ -12,7 +12,7 @@ from torchfb.nn._learned_curves import KNOTS, first_rises, interpolate, locate, 
 from torchfb.nn._learned_kernel import DIRECTIONS, METRICS, fit_kernel, kernel
 
 SAMPLE_ROWS = 6000  # the steps of the kernel's fit see each of these about twice
-_LINEAR_SPREAD = 0.1  # about a unit's, so that the LASSO charges both kinds of column alike
+_LINEAR_SPREAD = 0.1  # about a unit's, so that the LASSO penalises both kinds of column alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class LearnedLayer:
 
 
 def _scaled(targets: Tensor) -> Tensor:
-    """Centred float32 targets of total variance 1. Equal ranges undo units, and leave classes as they are."""
+    """Centred float32 targets of total variance 1. Each is first divided by its range, so units drop out."""
     low, high = targets.aminmax(dim=0)
     targets = ((targets - low) / (high - low).where(high > low, 1)).float()
     variance = targets.var(0, correction=0).sum()

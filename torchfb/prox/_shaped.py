@@ -82,7 +82,7 @@ class ShapedPenalty:
         if (pieces := self.pieces) is not None:
             mask = (pieces.lam == 0) & (pieces.upper - pieces.lower > _UNBOUNDED)
             return mask if mask.any() else None
-        if self.is_sum_over_rows:  # however slight a gradient is, nothing holds these entries against it
+        if self.is_sum_over_rows:  # the penalty has no subgradient here that could cancel a gradient
             up, down = (self.g.violation(sign * _SLIGHT * self._probe).isinf() for sign in (1, -1))
             mask = (up & down).expand_as(self.like).reshape(len(self.like), -1)
             return mask if mask.any() else None

@@ -33,7 +33,7 @@ from torchfb.result import Callback, Result, SearchError
 _RESOLUTION = 1e-14  # of the largest eigenvalue of a Gram matrix: smaller ones are round-off
 _FIRST_STEP = 0.3  # 1 would suit uncorrelated columns; the engine's own guess costs three more calls
 _EVEN = 0.01  # of the mean curvature, added to each row's and output's: theirs will not stay as it is now
-_ROUND = 100  # iterations between two looks at all the columns, and at the cost of Newton steps
+_ROUND = 100  # iterations between two checks of all the columns, and of the cost of Newton steps
 
 
 class WorkingSet:

@@ -96,7 +96,7 @@ class _Classifier:
         self.objective, self.gap, self.done = math.inf, math.inf, False
 
     def examine(self, last: bool) -> bool:
-        """Measure the objective and the gap and, unless this is the ``last`` look, find a direction.
+        """Measure the objective and the gap and, unless this is the ``last`` check, find a direction.
 
         Returns False if that must be done again, after :meth:`turn_to_float64`.
         """

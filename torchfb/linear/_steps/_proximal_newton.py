@@ -19,7 +19,7 @@ from torchfb.linear._objective import Point
 from torchfb.linear._penalty_term import PenaltyTerm, PiecewiseTerm
 from torchfb.linear._steps._systems import solve_definite
 
-# More newcomers than this would mostly be dropped again, at the cost of further factorisations.
+# More new entries than this would mostly be dropped again, at the cost of further factorisations.
 _LEAST_NEWCOMERS, _ROWS_PER_NEWCOMER = 10, 64
 _SUFFICIENT_DECREASE = 1e-4
 _ROUND_OFF = 1e-14  # of the objective
@@ -181,7 +181,7 @@ def _minimise_in_box(hessian: Tensor, slope: Tensor, start: Tensor, box: Tensor 
     lower, upper = box.reshape(2, -1, size).unbind()
     result, live, fixed = torch.empty_like(x), torch.arange(len(x), device=x.device), lower == upper
     for turn in range(size + 1):  # a round fixes at least one entry, unless the model is not finite
-        if turn or fixed.any():  # a row of the identity and no slope hold an entry where it is
+        if turn or fixed.any():  # an identity row and a zero gradient keep an entry fixed
             hessian.masked_fill_(fixed.unsqueeze(1) | fixed.unsqueeze(2), 0).diagonal(0, 1, 2).add_(fixed)
             slope = slope.masked_fill(fixed, 0)
         goal = x - solve_definite(hessian, slope)[0]
