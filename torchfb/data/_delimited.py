@@ -16,9 +16,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from torchfb.data import _table
 from torchfb.data._layout import Grid, find_table, transposed
 from torchfb.data._numbers import find_notation, matches
-from torchfb.data._table import MAX_CELLS, MAX_COLUMNS, Table, TableError, check_size
+from torchfb.data._table import MAX_COLUMNS, Table, TableError, check_size
 
 _ENCODINGS = "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 utf-32-le utf-32-be cp1252".split()  # noqa: SIM905
 _DELIMITERS = "\t;|,"  # in order of preference: commas also occur inside numbers
@@ -35,7 +36,7 @@ def read_delimited(content: bytes, expect: Sequence[str], encoding: str | None, 
         delimiter, text = declared[1], text[declared.end() :]
     else:
         delimiter = _find_delimiter(text[:1_000_000])
-    if len(text) > MAX_CELLS:
+    if len(text) > _table.MAX_CELLS:  # shorter text cannot exceed it, and counting takes time
         check_size(cells=text.count(delimiter) + max(text.count("\n"), text.count("\r")))
     grid = _regular_grid(text, delimiter) or Grid(*transposed(_rows(text, delimiter)))
     table = find_table(grid, expect, notes, keep_blank, delimiter)

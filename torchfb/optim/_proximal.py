@@ -176,6 +176,8 @@ class Proximal(Optimizer):
     @torch.no_grad()
     def _before_step(self, groups: list[dict[str, Any]]) -> dict[Tensor, Tensor]:
         starts: dict[Tensor, Tensor] = {}
+        for parameter in self._pruned:  # a compiled step of the base would recompile for this key
+            self.state[parameter].pop("pruned", None)
         for group in groups:
             if isinstance(group["penalty"], _GRADUAL):
                 _gradual.restore(group, self._pruned)
@@ -205,6 +207,7 @@ class Proximal(Optimizer):
         for group in groups:
             if isinstance(group["penalty"], _GRADUAL):
                 _gradual.recover(group, self._pruned)
+        self._show_pruned()
 
     def _tightening(self) -> list[dict[str, Any]]:
         return [g for g in self.param_groups if isinstance(g.get("penalty"), _GRADUAL) and trainable(g)]
