@@ -35,7 +35,8 @@ MOST_SPARSE_GRAM_COLUMNS = 1000  # beyond, products with the sparse rows beat a 
 
 # benchmarks/svm.py newton
 FEW_COORDINATES = 128  # up to here, a Hessian is cheaper than any conjugate gradients
-COORDINATES_PER_ROUND = 25  # a Hessian costs about as much as width/25 rounds of them
+COORDINATES_PER_ROUND = 18  # a Hessian costs about as much as width/18 rounds of them
+THREADED_ELEMENTS = 2**19  # a product with fewer entries is over before a second thread helps
 SAMPLE_ROWS, SAMPLED_ROUND = 2, 0.25  # a sample's rows for each coordinate, and the cost of a round on it
 STIFF_DIRECTIONS = 48  # more take longer to find than they save
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchfb._support.conjugate_gradients import conjugate_gradients
 from torchfb._support.distributed import total
 from torchfb.linear import _tuning
-from torchfb.linear._matrix import Matrix, is_sparse, symmetric_product
-from torchfb.linear._steps._hinge_rows import HingeRows
+from torchfb.linear._matrix import Matrix, is_sparse
+from torchfb.linear._steps._hinge_rows import HingeRows, dot_rows, sum_rows
 from torchfb.linear._steps._systems import solve_definite
 
 _CHECK_EVERY = 2  # each check of the residual is a read from the device
@@ -75,7 +75,7 @@ class Directions:
 
     def _times(self, rows: Tensor, curvatures: Tensor, vectors: Tensor) -> Tensor:
         """Σ curvatureᵢ·xᵢxᵢᵀ over all processes, times a vector or each row of a matrix."""
-        return total((vectors @ rows.T).mul_(curvatures) @ rows, self._design.group)
+        return total(sum_rows(dot_rows(vectors, rows).mul_(curvatures), rows), self._design.group)
 
     def _find_stiffest(self, rows: Tensor, curvatures: Tensor) -> tuple[Tensor, Tensor]:
         """Orthonormal directions, by subspace iteration, and the factors that level their curvature."""
@@ -95,7 +95,7 @@ class Directions:
     def _by_hessian(self, active: Tensor, rows: Tensor, gradient: Tensor) -> Tensor:
         changed = (active != self._active).nonzero()[:, 0]
         if self._products is None or self._products.dtype != rows.dtype or 2 * len(changed) >= len(rows):
-            self._products = symmetric_product(rows * self._curvatures[active, None].sqrt().to(rows.dtype))
+            self._products = Matrix(rows).gram(rows.dtype, self._curvatures[active].to(rows.dtype))
         else:
             moved = self._design.take(changed, rows.dtype)
             signed = self._curvatures[changed] * (2 * active[changed] - 1)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchfb._support.distributed import total
 from torchfb.linear._driver import Check, Run, Step
 from torchfb.linear._steps._hinge_direction import Directions
-from torchfb.linear._steps._hinge_rows import HingeRows
+from torchfb.linear._steps._hinge_rows import HingeRows, sum_rows
 from torchfb.linear._tuning import MARGIN
 from torchfb.methods._internal import read
 
@@ -163,8 +163,8 @@ class _Classifier:
         Without an intercept only the difference matters, so the first holds it.
         """
         if self._design.has_intercept:
-            return torch.stack([side @ rows for side in sides])
-        difference = (sides[0] - sides[1]) @ rows
+            return torch.stack([sum_rows(side, rows) for side in sides])
+        difference = sum_rows(sides[0] - sides[1], rows)
         return torch.stack([difference, torch.zeros_like(difference)])
 
     def _line_search(self, fall: Tensor) -> float:

@@ -7,8 +7,38 @@ from torch import Tensor
 
 from torchfb._support.distributed import ProcessGroup, total
 from torchfb.linear._matrix import cast_times, is_sparse, take_rows
+from torchfb.linear._tuning import THREADED_ELEMENTS
 
 _CAST_ELEMENTS = 2**18  # cast at once, within the cache
+
+
+def dot_rows(vectors: Tensor, rows: Tensor) -> Tensor:
+    """``vectors @ rows.T``, for one vector or a few."""
+    if (parts := _parts(rows)) is None:
+        return vectors @ rows.T
+    products = torch.bmm(vectors.expand(len(parts), *torch.atleast_2d(vectors).shape), parts.mT)
+    products = products.transpose(0, 1).reshape(*vectors.shape[:-1], -1)
+    return torch.cat([products, vectors @ rows[products.shape[-1] :].T], dim=-1)
+
+
+def sum_rows(weights: Tensor, rows: Tensor) -> Tensor:
+    """``weights @ rows``, for one vector of weights or a few."""
+    if (parts := _parts(rows)) is None:
+        return weights @ rows
+    count, size, _ = parts.shape
+    sums = torch.bmm(weights[..., : count * size].reshape(-1, count, size).transpose(0, 1), parts).sum(0)
+    return sums.view(*weights.shape[:-1], -1) + weights[..., count * size :] @ rows[count * size :]
+
+
+def _parts(rows: Tensor) -> Tensor | None:
+    """An equal run of rows for each thread, which may leave a few over; None if that would not be faster.
+
+    On AMD processors MKL multiplies a matrix by a vector in one thread, but shares out a batch of products.
+    """
+    threads = torch.get_num_threads()
+    if threads == 1 or not rows.is_cpu or is_sparse(rows) or rows.numel() < THREADED_ELEMENTS:
+        return None
+    return rows[: len(rows) // threads * threads].unflatten(0, (threads, -1))
 
 
 class HingeRows:
@@ -48,7 +78,7 @@ class HingeRows:
             return (self._rows @ weights.T).T
         slopes = weights[:, : self._features].to(dtype)
         offset = weights[:, self._features :].sum(1) - slopes.double() @ self._centre
-        products = slopes @ self._rows.T if dtype == self.dtype else cast_times(self._rows, slopes.T).T
+        products = dot_rows(slopes, self._rows) if dtype == self.dtype else cast_times(self._rows, slopes.T).T
         return products.double().contiguous() + offset[:, None]
 
     def take(self, index: Tensor, dtype: torch.dtype) -> Tensor:
