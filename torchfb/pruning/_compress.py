@@ -119,8 +119,8 @@ def _call_with_advice(model: nn.Module, batch: Any) -> Any:
         return call(model, batch)
     except (TypeError, AttributeError) as error:
         raise TypeError(
-            f"The model does not take a batch that is a {type(batch).__name__}: {error}. If batches also "
-            "hold labels, pass forward=lambda model, batch: model(batch[0])."
+            f"The model does not take a batch that is a {type(batch).__name__}. If batches also hold "
+            f"labels, pass forward=lambda model, batch: model(batch[0]). The model's error: {error}"
         ) from error
 
 
