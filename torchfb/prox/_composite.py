@@ -76,6 +76,14 @@ class Composed(WithoutProx):
         """The penalty of the function's value."""
         return self.penalty.group_value(self.outputs(x))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as the calls of ``of`` that built it, which name nothing private."""
+        penalty, function = self.penalty, self.function
+        if isinstance(function, partial) and function.func is _chained:
+            outer, inner = function.args
+            penalty, function = compose(penalty, outer.function), inner.function
+        return operator.methodcaller("of", function), (penalty,)
+
     def __repr__(self) -> str:
         text = repr(self.penalty)
         return f"{f'({text})' if ' + ' in text else text}.of({brief(self.function)})"
