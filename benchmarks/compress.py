@@ -83,16 +83,6 @@ def compress_resnet():
     return comparison(problems.resnet(), "Top-1, %", methods, tuning)
 
 
-def compress_resnet_mirrored():
-    problem, channels = problems.resnet(), partial(ours, unit="channels")
-    problem.calibration += [batch.flip(-1) for batch in problem.calibration]
-    methods = {
-        "`compress`, a quarter": partial(channels, target=0.25),
-        '`compress`, half, `allocate="parameters"`': partial(channels, target=0.5, allocate="parameters"),
-    }
-    return comparison(problem, "Top-1, %", methods, times_inference=False)
-
-
 def compress_gpt2():
     methods = {
         f"{name}, {label}": partial(method, target=target)
@@ -114,6 +104,4 @@ def compress_llama():
 
 
 if __name__ == "__main__":
-    main(
-        __file__, [compress_minilm, compress_resnet, compress_resnet_mirrored, compress_gpt2, compress_llama]
-    )
+    main(__file__, [compress_minilm, compress_resnet, compress_gpt2, compress_llama])
