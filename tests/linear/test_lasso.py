@@ -72,7 +72,7 @@ def test_hard_columns_get_a_certified_optimum(spoil, shape, ratio):
     H, T = regression(*shape)
     spoil(H)
     if (spoil, shape, ratio) == (_collinear, (25, 40), 1e-6):
-        ratio = 1e-5  # below, float64's round-off is about tol: see the next test
+        ratio = 1e-5  # at 1e-6 the gap's round-off is as large as tol; the next test covers that
     for intercept in (False, True) if len(H) > 1 else (False,):
         lam = ratio * lam_max(H, T, intercept)
         result = lasso(H, T, lam, intercept=intercept)

@@ -176,7 +176,8 @@ class Proximal(Optimizer):
     @torch.no_grad()
     def _before_step(self, groups: list[dict[str, Any]]) -> dict[Tensor, Tensor]:
         starts: dict[Tensor, Tensor] = {}
-        for parameter in self._pruned:  # a compiled step of the base would recompile for this key
+        # Undo _show_pruned for this step: an extra key in the state makes a compiled base recompile.
+        for parameter in self._pruned:
             self.state[parameter].pop("pruned", None)
         for group in groups:
             if isinstance(group["penalty"], _GRADUAL):

@@ -14,26 +14,26 @@ _CAST_ELEMENTS = 2**18  # cast at once, within the cache
 
 def dot_rows(vectors: Tensor, rows: Tensor) -> Tensor:
     """``vectors @ rows.T``, for one vector or a few."""
-    if (parts := _parts(rows)) is None:
+    if (blocks := _row_blocks(rows)) is None:
         return vectors @ rows.T
-    products = torch.bmm(vectors.expand(len(parts), *torch.atleast_2d(vectors).shape), parts.mT)
+    products = torch.bmm(vectors.expand(len(blocks), *torch.atleast_2d(vectors).shape), blocks.mT)
     products = products.transpose(0, 1).reshape(*vectors.shape[:-1], -1)
     return torch.cat([products, vectors @ rows[products.shape[-1] :].T], dim=-1)
 
 
 def sum_rows(weights: Tensor, rows: Tensor) -> Tensor:
     """``weights @ rows``, for one vector of weights or a few."""
-    if (parts := _parts(rows)) is None:
+    if (blocks := _row_blocks(rows)) is None:
         return weights @ rows
-    count, size, _ = parts.shape
-    sums = torch.bmm(weights[..., : count * size].reshape(-1, count, size).transpose(0, 1), parts).sum(0)
+    count, size, _ = blocks.shape
+    sums = torch.bmm(weights[..., : count * size].reshape(-1, count, size).transpose(0, 1), blocks).sum(0)
     return sums.view(*weights.shape[:-1], -1) + weights[..., count * size :] @ rows[count * size :]
 
 
-def _parts(rows: Tensor) -> Tensor | None:
-    """An equal run of rows for each thread, which may leave a few over; None if that would not be faster.
+def _row_blocks(rows: Tensor) -> Tensor | None:
+    """Equal blocks of rows, one for each thread, without the remainder; None if that would not be faster.
 
-    On AMD processors MKL multiplies a matrix by a vector in one thread, but shares out a batch of products.
+    On AMD processors MKL runs a matrix–vector product in one thread, but a batched product in several.
     """
     threads = torch.get_num_threads()
     if threads == 1 or not rows.is_cpu or is_sparse(rows) or rows.numel() < THREADED_ELEMENTS:
