@@ -110,7 +110,7 @@ def test_a_head_is_the_same_fit_however_it_gets_its_rows(tmp_path, device):
     loaded.fit([(x, [time, event], weights)], tol=1e-10)
     torchfb.save(whole, tmp_path / "cox.safetensors")
     for head in whole, streamed, loaded, torchfb.load(tmp_path / "cox.safetensors").to(device):
-        assert_close(head.predict(x), (x @ wanted).exp(), rtol=1e-4, atol=0)
+        assert_close(head.predict(x), ((x - weights @ x / weights.sum()) @ wanted).exp(), rtol=1e-4, atol=0)
 
 
 @pytest.mark.parametrize("options", [{}, {"penalty": prox.L1(1.0)}, {"max_inputs": 3}], ids=str)

@@ -147,3 +147,17 @@ def test_labelled_groups_reach_the_optimizer_and_a_model_file(tmp_path):
     head.fit(torch.randn(20, 4), torch.randn(20))
     torchfb.save(head, tmp_path / "head.safetensors")
     assert torchfb.load(tmp_path / "head.safetensors").penalty(wanted + 1) == penalty(wanted + 1)
+
+
+@pytest.mark.parametrize(
+    ("forward", "inverse"),
+    [
+        (lambda x: 2 * x, lambda z: z / 2),
+        (lambda x: x.roll(1), lambda z: z.roll(1)),
+        (lambda x: x.repeat(2) / 2**0.5, lambda z: z.view(2, -1).sum(0) / 2**0.5),
+    ],
+    ids=["scaled", "wrong inverse", "redundant"],
+)
+def test_a_transform_that_is_not_orthogonal_is_refused(forward, inverse):
+    with pytest.raises(ValueError, match="must preserve lengths"):
+        prox.Orthogonal(prox.L1(1.0), forward, inverse).prox(torch.ones(5), 1.0)

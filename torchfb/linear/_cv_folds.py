@@ -8,11 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfb._support.checks import check_count, label_codes, warn
+from torchfb._support.checks import check_count, label_codes
 from torchfb.linear._folds import deal
 from torchfb.linear._glm_data import GLMData
 from torchfb.linear._metrics import MORE_IS_BETTER, Metric
-from torchfb.result import DataWarning
 
 
 def assign_folds(data: GLMData, folds: Any, groups: Any, seed: int) -> tuple[list[Any], Tensor]:
@@ -56,7 +55,7 @@ def assign_folds(data: GLMData, folds: Any, groups: Any, seed: int) -> tuple[lis
 
 
 def check_folds(data: GLMData, labels: list[Any], ids: Tensor, metric: Metric) -> None:
-    """Refuse folds that cannot be scored, and warn of one that holds all of a class."""
+    """Refuse folds that cannot be scored, such as one that holds all of a class."""
     if (shares := _class_shares(data)) is None:
         return
     present = shares.new_zeros(len(labels), shares.shape[1]).index_add_(0, ids, shares) > 0
@@ -70,11 +69,10 @@ def check_folds(data: GLMData, labels: list[Any], ids: Tensor, metric: Metric) -
     if len(alone := (present & (present.sum(0) == 1)).nonzero()):
         fold, index = alone[0].tolist()
         name = data.classes[index] if data.classes else index
-        warn(
+        raise ValueError(
             f"All the {'events' if survival else f'rows of class {name!r}'} are in fold {labels[fold]!r}, "
-            "so the fit without it cannot predict them, and the scores mean little. Give other folds, or "
-            "more such rows.",
-            DataWarning,
+            "so the fit without it cannot predict them, and the scores would mean little. Give other folds "
+            "or more such rows, or merge a rare class with another."
         )
 
 

@@ -63,7 +63,8 @@ def glm(
         loss: One of :data:`torchfb.losses.NAMES`, or a :class:`~torchfb.losses.Loss`.
         penalty: Any penalty or constraint on ``x``. There is a duality gap if it has a ``dual_norm`` or a
             ``conjugate``, as the built-in norms, boxes, balls and their sums do.
-        intercept: Whether to fit an unpenalised intercept for each output. The Cox loss has none.
+        intercept: Whether to fit an unpenalised intercept for each output. Under the Cox loss it is
+            ignored: the result's intercept always makes the hazards relative to the mean row.
         sample_weight: Non-negative row weights; a weight of 2 equals two copies of the row.
         offset: A known term of the predictor, with shape (rows,) or (rows, outputs).
         standardize: Whether the penalty sees the coefficients of columns with a weighted variance of 1.
@@ -93,14 +94,17 @@ def glm(
         settings = Settings(method, tol, max_iter, callback).showing(data.shaped)
         if x0 is not None and data.model.flat:
             x0 = check_start(x0, data.rows.shape[:1], data.rows.device)[:, None]
-        result = fit(data.model, data.rows, 1.0, 0.0, settings, data.dtype, x0).result
+        found = fit(data.model, data.rows, 1.0, 0.0, settings, data.dtype, x0)
+        result = found.result
         assert isinstance(result, GLMResult)
         x, bias = result.x, result.intercept
         if not tracked:
             return replace(result, x=data.shaped(x), intercept=data.shaped(bias), lam=None, l2=None)
     with full_precision(x.device):
-        parts = differentiated_glm(result, data, penalty or g, X, sample_weight, offset, y)
-    x, bias = (data.shaped(part.to(data.dtype)) for part in parts)
+        parts = differentiated_glm(found, data, penalty or g, X, sample_weight, offset, y)
+    x, bias = (
+        data.shaped(own + (part - part.detach()).to(own)) for own, part in zip((x, bias), parts, strict=True)
+    )
     return replace(result, x=x, intercept=bias, lam=None, l2=None)
 
 

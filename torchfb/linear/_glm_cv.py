@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfb._support.checks import check_range, warn
+from torchfb._support.labels import by_row
 from torchfb._support.monitor import ProgressBar
 from torchfb._support.precision import full_precision
 from torchfb.linear._cv_folds import assign_folds, check_folds
@@ -85,6 +86,7 @@ def glm_cv(
     data = GLMData.of(X, y, loss, penalty, intercept, sample_weight, offset, standardize)
     rows, name = data.rows, check_metric(metric, data)
     min_ratio = (1e-4 if len(rows) > rows.shape[0] else 1e-2) if min_ratio is None else min_ratio
+    folds, groups = by_row(X, folds=folds, groups=groups)
     labels, ids = assign_folds(data, folds, groups, seed)
     check_folds(data, labels, ids, metric)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchfb._support.checks import check_finite, check_row_weights, warn
 from torchfb._support.distributed import ProcessGroup, gather, together, total
+from torchfb._support.labels import by_row
 from torchfb._support.precision import check_float64
 from torchfb.linear._fit import Model
 from torchfb.linear._frames import (
@@ -27,7 +28,7 @@ from torchfb.linear._partial_likelihood import check_events
 from torchfb.linear._rows import Rows, check_offset
 from torchfb.losses import Loss, resolve
 from torchfb.prox import Penalty
-from torchfb.prox._internal import with_repeated_rows
+from torchfb.prox._internal import by_column, with_repeated_rows
 from torchfb.result import DataWarning
 
 
@@ -67,6 +68,7 @@ class GLMData:
         """From the arguments of :func:`glm`."""
         with together(group):
             loss, categories = resolve(loss), categories_of(X) if is_frame(X) else None
+            y, sample_weight, offset = by_row(X, y=y, sample_weight=sample_weight, offset=offset)
             X = as_rows("X", X if categories is None else as_matrix(X, categories))
             check_float64(X.device)
             y, classes = class_indices(y) if loss.targets in ("labels", "classes") else (y, None)
@@ -100,6 +102,9 @@ class GLMData:
                 DataWarning,
             )
         flat = loss.targets == "survival" or (y.ndim == 1 and not indexed)
+        if categories:
+            dummies = [name for name, _ in dummy_columns(categories)]
+            penalty = by_column(penalty, 1 if flat else 2, list(categories), dummies)
         if categories and any(categories.values()):
             owners = torch.tensor([place for _, place in dummy_columns(categories)], device=X.device)
             like = rows.targets.new_zeros(len(categories), *[outputs] * (not flat))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfb._support.checks import check_range
+from torchfb._support.labels import by_row
 from torchfb._support.precision import full_precision
 from torchfb.linear._frames import Categories, as_matrix, dummy_columns, is_frame
 from torchfb.linear._matrix import as_rows
@@ -33,7 +34,7 @@ class GLMPath:
     Attributes:
         lams: The factors on the penalty.
         x: The coefficients, in the columns' own units.
-        intercept: The intercepts; zero when none was fitted.
+        intercept: The intercepts, as in :class:`GLMResult`.
         gaps: The relative duality gaps; None where the solutions are only stationary.
         converged: Whether every solution meets the tolerance.
         iterations: Iterations taken by all solutions together.
@@ -85,8 +86,9 @@ class GLMPath:
             X: New rows. A DataFrame's columns are matched by name, if the fit had names.
             lam: As for :meth:`coefficients`.
             offset: The new rows' own. Without one it is zero, whatever the fit had.
-            kind: ``"mean"`` gives the expected target, a probability, or Cox's relative hazard. ``"link"``
-                gives the linear predictor. ``"class"`` gives the most probable class, and text as an array.
+            kind: ``"mean"`` gives the expected target, a probability, or Cox's hazard relative to the
+                mean training row. ``"link"`` gives the linear predictor. ``"class"`` gives the most probable
+                class, and text as an array.
         """
         if self.loss is None:
             raise ValueError("This path does not know its loss; compute it again with glm_path.")
@@ -94,6 +96,7 @@ class GLMPath:
         if kind not in ("mean", "link", "class") or (kind == "class" and not classifies):
             raise ValueError(f"kind must be 'mean', 'link' or, for a classifier, 'class'; not {kind!r}.")
         x, bias = self._at(lam)
+        (offset,) = by_row(X, offset=offset)
         by_name = is_frame(X) and self.categories is not None
         rows = as_rows("X", as_matrix(X, self.categories or {}) if by_name else X, x.device)
         if rows.shape[1] != len(x):

@@ -7,13 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfb._support.checks import check_row_weights
+from torchfb.linear._fit import Fit
 from torchfb.linear._glm_data import GLMData
+from torchfb.linear._glm_solver import GLMSolver
+from torchfb.linear._matrix import as_rows
 from torchfb.linear._quadratic import Lassos, Quadratic
-from torchfb.linear._results import GLMResult
-from torchfb.linear._rows import Rows
+from torchfb.linear._results import GLMResult, LassoResult
+from torchfb.linear._rows import Rows, check_offset
 from torchfb.linear._steps._active_set import solve_on_supports
 from torchfb.methods._internal import attach, differentiated
 from torchfb.prox import Penalty
+
+_GAP = 1e-6  # the default tol
+
+
+def is_optimal(result: LassoResult | GLMResult) -> bool:
+    """Whether the solution has gradients. One that missed a tighter ``tol`` than the default still does."""
+    return result.converged or (result.gap is not None and result.gap <= _GAP)
 
 
 def differentiated_lasso(
@@ -42,24 +53,32 @@ def differentiated_lasso(
 
 
 def differentiated_glm(
-    result: GLMResult, data: GLMData, penalty: Penalty, X: Any, sample_weight: Any, offset: Any, y: Any
+    fit: Fit, data: GLMData, penalty: Penalty, X: Any, sample_weight: Any, offset: Any, y: Any
 ) -> tuple[Tensor, Tensor]:
-    """The result's ``x`` (columns, outputs) and intercept, as functions of :func:`glm`'s arguments."""
-    model, rows, counted = data.model, data.rows, data.counted
+    """The fit's ``x`` (columns, outputs) and intercept, as functions of :func:`glm`'s arguments."""
+    assert isinstance(fit.solver, GLMSolver)
+    point = fit.solver.point  # in float64: rounding spoils the loss's gradient in a long column
+    model, counted, w = data.model, data.counted, point.w
 
-    def tracked(given: Any, own: Tensor | None) -> Any:
-        """The solver's copy of an argument, with the argument's gradient."""
-        if own is None or not (isinstance(given, Tensor) and given.requires_grad):
-            return None if own is None else own.double()
-        part = given[counted].double()
-        return own.double() + (part - part.detach()).reshape(len(own), *(-1,) * (own.ndim - 1))
+    def tracked(given: Any, own: Tensor) -> Tensor:
+        """The solver's form of an argument, with the argument's gradient."""
+        if not (isinstance(given, Tensor) and given.requires_grad):
+            return own
+        return own + (given - given.detach()).reshape(len(own), -1)
 
-    X, y = tracked(X, rows.features), tracked(y, rows.targets)
-    weights, offset = tracked(sample_weight, rows.weights), tracked(offset, rows.offset)
+    rows = Rows(
+        as_rows("X", X, w.device).double(),
+        tracked(y, model.loss.encode(data.y, w.shape[1])),
+        check_row_weights(sample_weight, len(counted), w.device),
+        None if offset is None else tracked(offset, check_offset(offset, len(counted), w.shape[1], w.device)),
+    )
+    if rows.weights is not None and not rows.weights.requires_grad:  # otherwise a weight of 0 has a slope
+        rows = rows.without_zero_weights()
     # Centred and scaled variables keep the linear system well-conditioned.
-    mean = X.detach().mean(0) * model.intercept
-    X, w = X - mean, result.x.double()
-    squares = X.detach().square().mean(0)[:, None].expand_as(w)
+    fitted = data.rows.features.double()
+    mean = fitted.mean(0) * model.intercept
+    X, y, weights, offset = rows.features - mean, rows.targets, rows.weights, rows.offset
+    squares = (fitted - mean).square().mean(0)[:, None].expand_as(w)
     squares = data.shaped(squares.where(squares > 0, 1.0))
     scales = 1 / penalty._pooled(squares)
 
@@ -76,8 +95,8 @@ def differentiated_glm(
         shrunk = penalty.prox(data.shaped(v[:-1]), step if step.ndim else float(step))
         return torch.cat([shrunk.view_as(w), v[-1:]])
 
-    start = torch.cat([w, (result.intercept + mean @ w)[None]])
+    start = torch.cat([w, (point.b + (mean - point.smooth.mean) @ w)[None]])
     factors = torch.cat([scales.expand_as(squares).reshape(w.shape), torch.ones_like(w[:1])])
-    found = differentiated(start, f, prox, result.converged, factors)
+    found = differentiated(start, f, prox, is_optimal(fit.result), factors)
     intercept = found[-1] - mean @ found[:-1]
     return found[:-1], intercept - intercept.mean() if model.loss.ignores_shift else intercept

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfb._support.checks import as_real_tensor, check_finite, check_range, check_row_weights
+from torchfb._support.checks import as_real_tensor, check_finite, check_memory, check_range, check_row_weights
 from torchfb._support.distributed import ProcessGroup, gather, together
+from torchfb._support.labels import by_row
 from torchfb._support.precision import check_float64, full_precision
 from torchfb.linear._driver import MAX_ITER, Settings, conclude
 from torchfb.linear._fit import Model, check_start, fit
 from torchfb.linear._folds import row_keys
-from torchfb.linear._implicit import differentiated_lasso
+from torchfb.linear._implicit import differentiated_lasso, is_optimal
 from torchfb.linear._lasso_solver import LassoSolver
 from torchfb.linear._matrix import as_rows, is_sparse
 from torchfb.linear._results import LassoPath, LassoResult
@@ -27,6 +28,7 @@ from torchfb.methods import Method
 from torchfb.result import Callback, Status
 
 _ROW_COPY_ELEMENTS = 2**27  # a gibibyte: up to here, least squares may copy the rows for their digits
+_COPIES = 4  # of the coefficients that a solve holds at the least, in float64
 
 
 def lasso(
@@ -90,8 +92,9 @@ def lasso(
             for given, used in ((lam, found.choice.lams), (l2, found.choice.l2s))
         )
         with full_precision(data.device):
-            is_optimal = found.result.converged or (not tol and found.result.gap <= 1e-6)
-            parts = differentiated_lasso(x, data.rows, lam, l2, quadratic, intercept, is_optimal)
+            parts = differentiated_lasso(
+                x, data.given, lam, l2, quadratic, intercept, is_optimal(found.result)
+            )
             x, bias = (part.to(data.dtype) for part in parts)
     return replace(found.result, x=data.shaped(x), intercept=data.shaped(bias))
 
@@ -135,6 +138,7 @@ def lasso_path(
     wanted = check_lams(lams)
     with together(process_group):
         data = _Data(H, T, sample_weight, process_group)
+        data.check_solutions(wanted if isinstance(wanted, int) else len(wanted), data.device)
     settings = Settings("auto", tol, max_iter, callback).showing(lambda x: data.shaped(x).to(data.dtype))
     with full_precision(data.device):
         rows = data.whole(intercept, plain=isinstance(wanted, list) and not min(wanted))
@@ -152,6 +156,7 @@ class _Data:
     """The checked arguments, the form in which to solve on them, and the shape of the answer."""
 
     def __init__(self, H: Any, T: Any, sample_weight: Any, group: ProcessGroup) -> None:
+        T, sample_weight = by_row(H, y=T, sample_weight=sample_weight)
         self.sparse = is_sparse(H) if isinstance(H, Tensor) else hasattr(H, "tocsr")
         H = as_rows("H", H) if self.sparse else as_real_tensor("H", H)
         check_float64(H.device)
@@ -165,11 +170,21 @@ class _Data:
             check_size(len(H), H.shape[1], H.device)
             check_finite("H", H)
         check_finite("T", T)
+        self.shape = H.shape[1], T.shape[1:].numel()
+        self.check_solutions(1, H.device)
         self.device, self._group, self.one_output = H.device, group, T.ndim == 1
         dtype = torch.promote_types(H.dtype, T.dtype)
         self.dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
         weights = check_row_weights(sample_weight, len(H), H.device)
-        self.rows = Rows(H, T[:, None] if self.one_output else T, weights).without_zero_weights()
+        self.given = Rows(H, T[:, None] if self.one_output else T, weights)
+        self.rows = self.given.without_zero_weights()
+
+    def check_solutions(self, count: int, device: torch.device) -> None:
+        """Refuse so many solutions if they cannot fit, beside the solver's own copies of one."""
+        columns, outputs = self.shape
+        what = f"A LASSO of {columns:,} columns and {outputs:,} outputs"
+        what += f" at {count:,} strengths" if count > 1 else ""
+        check_memory(what, 8 * (2 * count + _COPIES) * columns * outputs, device, "ask for fewer of them")
 
     def whole(self, intercept: bool, plain: bool) -> Part:
         """All ranks' rows, or their statistics. ``plain`` least squares needs the digits of the rows."""

@@ -11,25 +11,28 @@ import torch
 from torch import Tensor
 
 from torchfb._support.checks import as_real_tensor, check_finite, check_memory, warn
+from torchfb._support.labels import by_row
 from torchfb._support.monitor import Monitor
 from torchfb._support.precision import check_float64, full_precision
 from torchfb.linear._batch import Batch, RowPenalty
 from torchfb.linear._driver import MAX_ITER, Check, Run, Settings, Step
+from torchfb.linear._frames import is_frame
 from torchfb.linear._results import LstsqResult
 from torchfb.linear._steps._batch_pivots import is_loose, solve_free
 from torchfb.linear._steps._batch_splitting import BatchSplitting
 from torchfb.methods._internal import DifferentiableStep, as_penalty, random_direction
 from torchfb.prox import NonNegative, Penalty, Zero
-from torchfb.prox._internal import WithoutProx, check_differentiable, split_ridge
+from torchfb.prox._internal import WithoutProx, by_column, check_differentiable, split_ridge
 from torchfb.result import Callback, ConvergenceWarning, Status
 
 _CHUNK = 2**18  # coefficients that are solved together: their iterates stay in a processor's cache
 _READ = 2**23  # entries of the matrices and targets that a chunk may copy
+_TOL = 1e-9  # the default; a solution within it has gradients, whatever tol was asked for
 _ON_DEVICE = 16  # times as many, off the CPU
 
 
 def nnls(
-    A: Any, B: Any, *, tol: float = 1e-9, max_iter: int = MAX_ITER, callback: Callback | None = None
+    A: Any, B: Any, *, tol: float = _TOL, max_iter: int = MAX_ITER, callback: Callback | None = None
 ) -> LstsqResult:
     """Non-negative least squares: :func:`lstsq` with ``prox.NonNegative()``."""
     return lstsq(A, B, NonNegative(), tol=tol, max_iter=max_iter, callback=callback)
@@ -40,7 +43,7 @@ def lstsq(
     B: Any,
     penalty: Penalty | None = None,
     *,
-    tol: float = 1e-9,
+    tol: float = _TOL,
     max_iter: int = MAX_ITER,
     callback: Callback | None = None,
 ) -> LstsqResult:
@@ -61,10 +64,12 @@ def lstsq(
     Returns:
         A :class:`~torchfb.linear.LstsqResult` whose ``x`` is (*, n, k) or (*, n).
     """
+    if is_frame(A) and isinstance(penalty, Penalty):
+        penalty = by_column(penalty, 1, list(A.columns))
     settings, g = Settings("auto", tol, max_iter, callback), as_penalty(penalty)
     if isinstance(g, WithoutProx):
         g.refuse()
-    problems = _Problems(A, B)
+    problems = _Problems(A, *by_row(A, y=B))
     has_tensors = penalty is not None and g is not penalty
     tracked = torch.is_grad_enabled() and (
         problems.A.requires_grad or problems.B.requires_grad or has_tensors
@@ -77,7 +82,7 @@ def lstsq(
         solved = gaps <= tol
         converged = bool(solved.all())
         if tracked and len(x):
-            x = _differentiated(problems, x, penalty or Zero(), converged or not tol)
+            x = _differentiated(problems, x, penalty or Zero(), gaps <= max(tol, _TOL))
     solved = problems.shaped(solved[:, None], by_problem=True)
     if converged and fields["status"] is not Status.STOPPED:
         fields["status"] = Status.CONVERGED
@@ -116,11 +121,17 @@ class _Problems:
                 f"A has shape {tuple(A.shape)} and B has shape {tuple(B.shape)}; they must be (*, m, n) with "
                 "n above 0, and (*, m, k) or (*, m). For a target in each row of B, pass B.T."
             ) from None
-        check_finite("A", A)
-        check_finite("B", B)
         (m, n), count = A.shape[-2:], self._leading.numel()
         check_memory(f"A Gram matrix of {n:,} columns", 32 * n * n, A.device, "use lasso or glm")
-        shared = A.shape[:-2].numel() == 1
+        shared, problems = A.shape[:-2].numel() == 1, count * columns.shape[-1]
+        size = 12 * problems * (n + 1)
+        for given in (columns,) if shared else (A, columns):  # broadcasting in part makes a copy
+            if 1 < given.shape[:-2].numel() < count:
+                size += count * given.shape[-2:].numel() * given.element_size()
+        what = f"A batch of {problems:,} problems with {n:,} coefficients each"
+        check_memory(what, size, A.device, "solve a part of B at a time")
+        check_finite("A", A)
+        check_finite("B", B)
         self.A = A.reshape(1, m, n) if shared else A.expand(*self._leading, m, n).reshape(count, m, n)
         self.B = columns.expand(*self._leading, -1, -1).reshape(count, *columns.shape[-2:])
         dtype = torch.promote_types(A.dtype, B.dtype)
@@ -195,16 +206,16 @@ def _solve(problems: _Problems, g: Penalty, settings: Settings) -> tuple[Tensor,
     return x, gaps, fields | {"history": tuple(monitor.history)}
 
 
-def _differentiated(problems: _Problems, x: Tensor, penalty: Penalty, converged: bool) -> Tensor:
+def _differentiated(problems: _Problems, x: Tensor, penalty: Penalty, solved: Tensor) -> Tensor:
     """The solutions with their gradients, a chunk at a time."""
     parts, rows = [], RowPenalty(penalty, problems.like)
     l2 = split_ridge(g := as_penalty(penalty))[1]
     for span, batch in problems.chunks(g):
-        parts.append(_attached(batch, x[span], rows, l2, converged))
+        parts.append(_attached(batch, x[span], rows, l2, solved[span]))
     return torch.cat(parts)
 
 
-def _attached(batch: Batch, x: Tensor, rows: RowPenalty, l2: float, converged: bool) -> Tensor:
+def _attached(batch: Batch, x: Tensor, rows: RowPenalty, l2: float, solved: Tensor) -> Tensor:
     leaf, fixed = x.clone().requires_grad_(), batch.detached()
     gradient = -2 * batch.correlation(leaf)
     step = fixed.step if rows.takes_steps_by_entry == fixed.penalty.takes_steps_by_entry else fixed.step.min()
@@ -222,4 +233,4 @@ def _attached(batch: Batch, x: Tensor, rows: RowPenalty, l2: float, converged: b
             singular[doubtful] = solve_free(fixed[doubtful], loose[doubtful], v[doubtful], total)[1]
         return p, singular
 
-    return taken.solution(converged, None if fixed.penalty.pieces is None else solve)
+    return taken.solution(solved, None if fixed.penalty.pieces is None else solve)

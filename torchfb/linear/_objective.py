@@ -75,8 +75,8 @@ class TotalLoss:
 
     @property
     def mean(self) -> Tensor:
-        """The columns' means that b stands for; zero without an intercept."""
-        return self.matrix.mean * self.intercept
+        """The columns' means that b stands for; zero if A is not centred."""
+        return self.matrix.mean * self.is_centred
 
     def sum(self, values: Tensor) -> Tensor:
         """The weighted sum of ``values`` (..., rows) over the rows of all ranks."""

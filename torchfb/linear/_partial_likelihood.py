@@ -25,7 +25,10 @@ def check_events(loss: Loss, rows: Rows) -> None:
 
 @dataclass(frozen=True)
 class PartialLikelihood(TotalLoss):
-    """It has no intercept, since a shift of all predictors changes nothing. So its columns can be centred."""
+    """A shift of all predictors changes nothing, so the columns are centred and b stays 0.
+
+    The model's intercept then gives the mean row a predictor of 0, and hazards are relative to that row.
+    """
 
     loss: Cox
     sets: RiskSets
@@ -42,6 +45,9 @@ class PartialLikelihood(TotalLoss):
         sets = RiskSets(rows.targets[:, 0], rows.weights, loss.ties == "efron")
         matrix = TotalLoss.matrix_of(rows, True, None)
         return PartialLikelihood(matrix, rows.targets, rows.offset, loss, False, sets)
+
+    def of_model(self, w: Tensor, intercept: Tensor) -> Point:
+        return self.at(w, torch.zeros_like(intercept))
 
     @property
     def is_centred(self) -> bool:

@@ -77,7 +77,8 @@ class GLMResult(Result):
     """A :class:`~torchfb.Result` of a penalised linear model. ``x`` is (columns,) or (columns, outputs).
 
     Attributes:
-        intercept: One for each output; zero when none was fitted.
+        intercept: One for each output; zero when none was fitted. Under the Cox loss, the number that gives
+            the mean training row a relative hazard of 1.
         gap: A bound on objective − optimum, over the null deviance in the loss's units. None where the
             loss or penalty has no certificate: then ``converged`` says only that ``x`` is stationary.
         lam: The factor on the penalty in a head's fit; None from :func:`torchfb.glm`.

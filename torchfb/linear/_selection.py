@@ -145,7 +145,8 @@ def cross_validate(
     if splits := {fold: solvers for fold in folds if (solvers := split(fold))[1].weight > 0}:
         return _Search(whole, splits, grid, before[-1], one_standard_error).run()
     warn(
-        "There are too few distinct rows or groups to cross-validate; give lam and l2 as numbers.",
+        "There are too few distinct rows or groups to cross-validate, so the fit takes a strength from the "
+        "middle of the range; give lam and l2 as numbers.",
         DataWarning,
     )
     middle = grid.usual // 2

@@ -8,6 +8,7 @@ from __future__ import annotations
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchfb._support.checks import check_memory
 from torchfb._support.distributed import ProcessGroup
@@ -19,13 +20,20 @@ from torchfb.linear._rows import Rows
 from torchfb.linear._steps._hinge_newton import HingeNewton
 from torchfb.linear._steps._hinge_rows import HingeRows
 
+_COPIES = 6  # of the margins and of the weights that Newton's method holds at once, in float64
 _GATHER_ROWS = 1024  # shuffled at once, so that no second copy of all rows is made
 
 
-def check_svm_size(rows: int, features: int, classifiers: int, device: torch.device) -> None:
-    """Refuse an SVM on dense rows whose active rows and Hessians cannot fit."""
-    size = 16 * rows * features + 8 * (classifiers + 3) * min(rows, features) ** 2
-    check_memory(f"An SVM on {rows:,} × {features:,} data", size, device, "use fewer features or rows")
+def check_svm_size(x: Tensor, classifiers: int, newton: bool) -> None:
+    """Refuse an SVM whose margins and weights cannot fit, or the active rows and Hessians of dense rows."""
+    rows, features = len(x), x.shape[-1]
+    size = 8 * (_COPIES if newton else 2) * (rows + features) * classifiers
+    if newton and not is_sparse(x):
+        size += 16 * rows * features + 8 * (classifiers + 3) * min(rows, features) ** 2
+    what = f"An SVM on {rows:,} × {features:,} data" + (
+        f" of {classifiers:,} classes" if classifiers > 1 else ""
+    )
+    check_memory(what, size, x.device, "use fewer features, rows or classes")
 
 
 def newton_svm(

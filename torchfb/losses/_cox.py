@@ -5,10 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchfb._support.checks import as_real_tensor, check_finite, check_row_weights
+from torchfb._support.checks import as_real_tensor, check_finite, check_memory, check_row_weights
+from torchfb._support.labels import by_row
 from torchfb.losses._loss import Loss
 from torchfb.losses._risk_sets import RiskSets
 
@@ -18,8 +20,9 @@ class Cox(Loss):
     """Minus the log partial likelihood of right-censored times. z is the log of a row's relative hazard.
 
     ``y`` is the pair ``(time, event)``, or a matrix of those two columns, with an event of 0 for a censored
-    row. The model has one output and no intercept. Each event's term depends on all the rows that outlast it,
-    so the loss of some rows is not a part of the loss of all.
+    row; or scikit-survival's structured array. The model has one output. Its intercept is not fitted, but
+    makes the hazards relative to the mean training row. Each event's term depends on all the rows that
+    outlast it, so the loss of some rows is not a part of the loss of all.
 
     Attributes:
         ties: How events at one time count: by Efron's approximation, or by Breslow's, which is cruder.
@@ -51,6 +54,7 @@ class Cox(Loss):
 
         A tie in ``z`` counts as half. The result is NaN if no row outlasts an event.
         """
+        y, sample_weight = by_row(z, y=y, sample_weight=sample_weight)
         z = as_real_tensor("z", z).detach().double().flatten()
         return float(self._risk_sets(y, z, sample_weight).concordance(z))
 
@@ -60,13 +64,19 @@ class Cox(Loss):
         Returns:
             The times of the events, in order; and each new row's chance of outlasting each, as (rows, times).
         """
+        y, sample_weight = by_row(z, y=y, sample_weight=sample_weight)
         z = as_real_tensor("z", z).detach().double().flatten()
         sets, new_z = self._risk_sets(y, z, sample_weight), as_real_tensor("new_z", new_z, z.device)
-        hazards = (new_z.detach().reshape(-1, 1) + sets.log_cumulative_hazards(z).flip(0)).exp()
-        return sets.times.flip(0), (-hazards).exp()
+        rows, times = new_z.numel(), len(sets.times)
+        what = f"A table of {rows:,} survival curves at {times:,} times"
+        check_memory(what, 8 * rows * times, z.device, "ask for a few rows of new_z at a time")
+        hazards = (new_z.detach().reshape(-1, 1) + sets.log_cumulative_hazards(z).flip(0)).exp_()
+        return sets.times.flip(0), hazards.neg_().exp_()
 
     def read(self, y: Any, device: torch.device | None = None) -> Tensor:
         """``(time, event)`` as a matrix of two columns."""
+        if isinstance(y, np.ndarray) and y.dtype.names:
+            y = _time_and_event(y)
         is_batch = isinstance(y, list) and len(y) == 2 and isinstance(y[0], Tensor)  # as a loader collates it
         if is_batch or (isinstance(y, tuple) and len(y) == 2):
             time, event = as_real_tensor("time", y[0], device), as_real_tensor("event", y[1], device)
@@ -108,3 +118,16 @@ class Cox(Loss):
         if len(y) != len(z):
             raise ValueError(f"z has {len(z)} rows and y has {len(y)}; give one predictor for each row.")
         return RiskSets(y[:, 0], check_row_weights(sample_weight, len(y), z.device), self.ties == "efron")
+
+
+def _time_and_event(records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The fields of a structured array, which are told apart by their dtypes, as their names are free."""
+    names = records.dtype.names or ()
+    events = [name for name in names if records.dtype[name].kind == "b"]
+    if len(names) != 2 or len(events) != 1:
+        raise ValueError(
+            f"y has the fields {records.dtype}, but needs a boolean event and a time, as in scikit-survival; "
+            "or give it as (time, event)."
+        )
+    (time,) = set(names) - set(events)
+    return records[time], records[events[0]]

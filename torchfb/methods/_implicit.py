@@ -9,53 +9,80 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from itertools import islice
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 from torch.linalg import vector_norm
 
-from torchfb._support.checks import warn
 from torchfb._support.conjugate_gradients import Operator, conjugate_gradients
 from torchfb.methods._probes import random_direction
-from torchfb.result import ConvergenceWarning
 
 Adjoint = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Maps v to the solution of a linear system, and to whether each problem's system is singular."""
 
 _MOST_ITERATIONS = 2000  # of conjugate gradients
 _SINGULAR = 1e-3  # of an entry: a random right-hand side keeps a larger residual only in a null space
+_NOISE = 0.01  # the most of a solution that the round-off of its system may explain
+_BALANCING_ROUNDS = 8  # each about halves the decades between the variables' curvatures
 
 
 class _Solution(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, stepped: Tensor, x: Tensor, adjoint: Adjoint, converged: bool) -> Tensor:
-        ctx.adjoint, ctx.converged = adjoint, converged
+    def forward(ctx: Any, stepped: Tensor, x: Tensor, adjoint: Adjoint, solved: bool | Tensor) -> Tensor:
+        ctx.adjoint, ctx.solved = adjoint, solved
+        ctx.save_for_backward(stepped)
         return x.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, v: Tensor) -> tuple[Tensor, None, None, None]:
-        u, singular = ctx.adjoint(v.contiguous())
-        if not ctx.converged:
-            warn(
-                "The solve did not converge, so its gradients are not those of the optimum. Raise max_iter.",
-                ConvergenceWarning,
-            )
-        elif count := int(singular.sum()):
-            which = f" of {count} of {singular.numel()} problems" * (singular.numel() > 1)
-            warn(
-                f"The solution{which} is not unique, or too ill-conditioned to tell, so its gradients are "
-                "arbitrary. Add a small prox.SquaredL2, or drop dependent columns.",
-                ConvergenceWarning,
-            )
-        return u, None, None, None
+        is_used = v.any(-1)  # a problem that the loss leaves out has a gradient of zero, whatever its state
+        _refuse(
+            is_used & ~torch.as_tensor(ctx.solved, device=v.device),
+            "did not converge, so its gradients would not be those of the optimum. Raise max_iter, and give "
+            "a tol above 0 that the solver can reach",
+        )
+        with torch.no_grad():
+            u, singular = ctx.adjoint(v.contiguous())
+        _refuse(
+            is_used & singular,
+            "is not unique, or too ill-conditioned to tell, so its gradients would be arbitrary. Add a small "
+            "prox.SquaredL2 or l2, drop dependent columns, or use float64",
+        )
+        u = u.where(is_used[:, None], 0)
+        return _FirstDerivative.apply(u, v, *ctx.saved_tensors), None, None, None
 
 
-def attach(x: Tensor, stepped: Tensor, adjoint: Adjoint, converged: bool) -> Tensor:
-    """The solution ``x``, with the gradients that ``adjoint`` and the step's graph give it."""
-    return _Solution.apply(stepped, x.detach(), adjoint, converged)
+class _FirstDerivative(torch.autograd.Function):
+    """u, tied to all that it depends on, so that any second derivative meets the error.
+
+    torch's ``once_differentiable`` cuts those ties, and ``autograd.grad`` then silently skips its error.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, u: Tensor, *causes: Tensor) -> Tensor:
+        return u.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> NoReturn:
+        raise RuntimeError(
+            "A solution can be differentiated only once. For second derivatives, take finite differences of "
+            "the gradient."
+        )
+
+
+def _refuse(failed: Tensor, reason: str) -> None:
+    if places := failed.nonzero()[:, 0].tolist():
+        which = f" of {len(places)} of {len(failed)} problems (the first is number {places[0]})"
+        raise RuntimeError(f"The solution{which if len(failed) > 1 else ''} {reason}.")
+
+
+def attach(x: Tensor, stepped: Tensor, adjoint: Adjoint, solved: bool | Tensor) -> Tensor:
+    """The solutions in the rows of ``x``, with the gradients that ``adjoint`` and the step's graph give them.
+
+    ``solved`` says whether all of them are optimal, or whether each is.
+    """
+    return _Solution.apply(stepped, x.detach(), adjoint, solved)
 
 
 class DifferentiableStep:
@@ -78,7 +105,7 @@ class DifferentiableStep:
                 ".detach() or NumPy."
             )
 
-    def solution(self, converged: bool, solve: Adjoint | None = None) -> Tensor:
+    def solution(self, solved: bool | Tensor, solve: Adjoint | None = None) -> Tensor:
         """x, with gradients.
 
         With H the Hessian of f and J the prox's Jacobian, ``solve`` finds the p in J's range for which
@@ -89,7 +116,7 @@ class DifferentiableStep:
             p, singular = (solve or self._solve)(v)
             return v + p / self._step - self._hessian(p), singular
 
-        return attach(self._x, self._stepped, adjoint, converged)
+        return attach(self._x, self._stepped, adjoint, solved)
 
     def jacobian(self, v: Tensor) -> Tensor:
         """Jv. J is symmetric."""
@@ -106,8 +133,8 @@ class DifferentiableStep:
             moved = self.jacobian(q)
             return t * self.jacobian(q - moved + self._hessian(t * moved))
 
-        def solved(right: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
-            """The iterates with the least residuals, and those residuals, relative to the first."""
+        def solved(right: Tensor, accuracy: float) -> tuple[Tensor, Tensor, Tensor]:
+            """The p with the least residual; that residual and p's length, both relative to ``right``."""
             best, first = torch.zeros_like(right), vector_norm(right / t**0.5, dim=-1, keepdim=True)
             least, iterates = (first > 0).to(right.dtype), conjugate_gradients(times, right, lambda r: r / t)
             for q, residual in islice(iterates, min(20 + 5 * size, _MOST_ITERATIONS)):
@@ -116,12 +143,14 @@ class DifferentiableStep:
                 best, least = q.where(better, best), error.where(better, least)
                 if not (least > accuracy).any():
                     break
-            return best, least[..., 0]
+            p = t * self.jacobian(best)
+            return p, least[..., 0], vector_norm(p / t**0.5, dim=-1) / first[..., 0]
 
         eps, floor = torch.finfo(v.dtype).eps, _SINGULAR / size**0.5
-        q, error = solved(t * self.jacobian(v), eps**0.7)
-        left = solved(t**0.5 * self.jacobian(random_direction(v)), floor)[1]
-        return t * self.jacobian(q), (left > floor) | (error > eps ** (1 / 3))
+        p, error, growth = solved(t * self.jacobian(v), eps**0.7)
+        _, left, random_growth = solved(t**0.5 * self.jacobian(random_direction(v)), floor)
+        is_noise = growth.fmax(random_growth) * eps > _NOISE  # a small residual then shows nothing
+        return p, (left > floor) | (error > eps ** (1 / 3)) | is_noise
 
 
 def differentiated(
@@ -133,8 +162,7 @@ def differentiated(
 ) -> Tensor:
     """The minimiser ``x`` of f + g, with gradients. The prox's steps are in proportion to ``scales``."""
     row = x.detach().reshape(1, -1).clone().requires_grad_()
-    value = 0 * row.sum() if f is None else f(row.view(x.shape))
-    (gradient,) = torch.autograd.grad(value, row, create_graph=True)
+    gradient = _gradient(f, row, x.shape)
     factors = scales.expand_as(x).reshape(1, -1) if isinstance(scales, Tensor) else scales
     direction = random_direction(row)
     curvature = vector_norm(factors**0.5 * _product(gradient, row, factors**0.5 * direction))
@@ -144,6 +172,25 @@ def differentiated(
         row, gradient, step * factors, lambda v: prox(v.view(x.shape), step * scales).reshape(1, -1)
     )
     return taken.solution(converged).view(x.shape)
+
+
+def curvatures(x: Tensor, f: Callable[[Tensor], Tensor] | None) -> Tensor:
+    """A rough diagonal of f's Hessian, from random products; 1 where f is flat.
+
+    Ruiz's iteration finds the d for which the Hessian over √d·√dᵀ has rows of length 1.
+    """
+    row = x.detach().reshape(1, -1).clone().requires_grad_()
+    gradient, roots = _gradient(f, row, x.shape), torch.ones_like(row)
+    for seed in range(0, 2 * _BALANCING_ROUNDS, 2):
+        one, other = (_product(gradient, row, random_direction(row, seed + k) / roots) for k in (0, 1))
+        lengths = one.hypot(other) / roots
+        roots = roots * lengths.where(lengths > 0, 1).sqrt()
+    return roots.square().view(x.shape)
+
+
+def _gradient(f: Callable[[Tensor], Tensor] | None, row: Tensor, shape: torch.Size) -> Tensor:
+    value = 0 * row.sum() if f is None else f(row.view(shape))
+    return torch.autograd.grad(value, row, create_graph=True)[0]
 
 
 def _product(output: Tensor, of: Tensor, v: Tensor) -> Tensor:

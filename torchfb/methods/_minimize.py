@@ -16,7 +16,7 @@ from torchfb._support.function import Function, tensors_of
 from torchfb._support.precision import outside_autocast
 from torchfb.methods._blocks import Blocks, as_penalty
 from torchfb.methods._driver import iterate
-from torchfb.methods._implicit import differentiated
+from torchfb.methods._implicit import curvatures, differentiated
 from torchfb.methods._method import Method
 from torchfb.methods._multipliers import iterate_with_multipliers
 from torchfb.methods._names import resolve
@@ -101,7 +101,10 @@ def minimize(
     if tracked:
         live = Blocks(function.packing, [(_as_given(penalty, key), count) for *_, count, key in groups])
         smooth = None if f is None else lambda v: f(function.structure(v))
-        x = differentiated(x, smooth, live.prox, result.converged)
+        # Variables in unlike units would lose the linear system to round-off. Powers of two are exact.
+        scales = live.pooled(curvatures(x, smooth)).rsqrt().log2().round().exp2()
+        scaled = None if smooth is None else lambda u: smooth(scales * u)
+        x = scales * differentiated(x / scales, scaled, live.rescaled(scales).prox, result.converged)
     return replace(result, x=function.structure(x))
 
 

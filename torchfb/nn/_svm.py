@@ -17,6 +17,7 @@ from torchfb._support.checks import (
     check_row_weights,
 )
 from torchfb._support.distributed import ProcessGroup, gather, together, total
+from torchfb._support.labels import by_row
 from torchfb._support.precision import check_float64, full_precision
 from torchfb.linear import SVMResult
 from torchfb.linear._internal import (
@@ -27,7 +28,6 @@ from torchfb.linear._internal import (
     check_svm_size,
     fold_of,
     held_out_outputs,
-    is_sparse,
     mescom_svm,
     newton_svm,
     row_keys,
@@ -132,9 +132,9 @@ class LinearSVM(Readout):
         settings, group = Settings(tol=tol, max_iter=max_iter, callback=callback), process_group
         check_float64(device := self.weight.device)
         with together(group):
+            y, sample_weight, groups = by_row(x, y=y, sample_weight=sample_weight, groups=groups)
             x = self._rows(x)
-            if method == "auto" and not is_sparse(x):
-                check_svm_size(len(x), self.in_features, len(self.weight), device)
+            check_svm_size(x, len(self.weight), newton=method == "auto")
             x, y = self._training_rows(x), as_real_tensor("y", y, device)
             x = x if x.dtype in (torch.float32, torch.float64) else x.float()
             weights = check_row_weights(sample_weight, len(x), device)
@@ -170,7 +170,8 @@ class LinearSVM(Readout):
                 usable = [fold for fold in range(FOLDS) if total(costs @ (folds != fold).double(), group) > 0]
                 scores = self._class_scores(held_out_outputs(x, folds, usable, len(self.weight), without))
                 pooled = zip(*gather([part.cpu() for part in (scores, labels, weights)], group), strict=True)
-                calibration = fit_calibration(*(torch.cat(parts) for parts in pooled))
+                scores, all_labels, all_weights = (torch.cat(parts) for parts in pooled)
+                calibration = fit_calibration(scores, all_labels, all_weights)
         self._commit(result.x, result.intercept, calibration, lambda: setattr(self, "_signed", signed))
         return result
 

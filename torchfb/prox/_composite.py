@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 from torch import Tensor
 
 from torchfb._support.checks import check_finite
-from torchfb.prox._parameters import like, own_tensor, warn_if_tracked
+from torchfb.prox._parameters import check_untracked, like, own_tensor
 from torchfb.prox._penalty import Constraint, Penalty, brief
 
 
@@ -137,7 +137,7 @@ def _chained(outer: Composed, inner: Composed, x: Any) -> Any:
 
 
 def _as_matrix(given: Any) -> Tensor:
-    warn_if_tracked("The matrix of .of", given)
+    check_untracked("The matrix of .of", given)
     try:
         matrix = own_tensor("matrix", given)
     except TypeError:

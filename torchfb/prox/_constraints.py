@@ -10,18 +10,20 @@ from torch.linalg import vector_norm
 from torch.nn.functional import pad
 
 from torchfb._support.checks import check_finite
-from torchfb.prox._numerics import length, peak, ratio, round_off, taint, wide
+from torchfb.prox._numerics import clamped, length, peak, ratio, round_off, taint, wide
 from torchfb.prox._parameters import (
     check_dim,
     check_integer,
     check_number,
+    check_untracked,
     fitted,
+    in_order,
+    labels_of,
     like,
     number_or_tensor,
     on_host,
     own_tensor,
     rows_of,
-    warn_if_tracked,
 )
 from torchfb.prox._penalty import Constraint, Jacobian
 from torchfb.prox._pieces import Pieces
@@ -39,6 +41,7 @@ class Box(Constraint):
 
     def __init__(self, lower: float | Tensor, upper: float | Tensor) -> None:
         self.lower, self.upper = number_or_tensor("lower", lower), number_or_tensor("upper", upper)
+        self.upper = in_order("upper", self.upper, labels_of(self.lower))
         low, high = on_host(self.lower), on_host(self.upper)
         try:
             has_room = (low <= high) & (low < math.inf) & (high > -math.inf)
@@ -53,7 +56,7 @@ class Box(Constraint):
         """Clamp ``x`` to the bounds."""
         lower, upper, largest = self.lower, self.upper, torch.finfo(x.dtype).max
         if isinstance(lower, Tensor) or isinstance(upper, Tensor):
-            return taint(x.clamp(fitted("lower", lower, x), fitted("upper", upper, x)), x)
+            return taint(clamped(x, fitted("lower", lower, x), fitted("upper", upper, x)), x)
         return taint(x.clamp(max(lower, -largest), min(upper, largest)), x)
 
     def prox_jacobian(self, x: Tensor, step: float) -> Jacobian:
@@ -171,8 +174,11 @@ class L1Ball(Constraint):
 
     def project(self, x: Tensor) -> Tensor:
         """Shrink all magnitudes alike, stopping at zero, until they fit."""
-        if self.radius == 0 or not x.numel():
+        if not x.numel():
             return 0 * x
+        if self.radius == 0:  # a radius that grows from here goes to the largest entries
+            largest = x.abs() == x.abs().max()
+            return 0 * x + self.radius * x.sign() * largest / largest.sum()
         sizes = x.abs().flatten()
         on_surface = x.sign() * _onto_simplex(sizes, self.radius).view(x.shape)
         return x.where(wide(sizes).sum() <= self.radius, on_surface)
@@ -238,7 +244,7 @@ class Affine(Constraint):
     """
 
     def __init__(self, A: Tensor, b: Tensor) -> None:
-        warn_if_tracked("Affine's A or b", A, b)
+        check_untracked("Affine's A or b", A, b)
         self.A, self.b = own_tensor("A", A), own_tensor("b", b)
         if self.A.ndim != 2 or not self.A.numel() or self.b.ndim not in (1, 2) or len(self.b) != len(self.A):
             raise ValueError(
@@ -286,7 +292,7 @@ def _onto_capped_simplex(x: Tensor, total: float, lower: Tensor, upper: Tensor) 
         last = ((sums <= total).sum(-1, keepdim=True) - 1).clamp_min(0)
         rest = (total - sums.gather(-1, last)) / free.gather(-1, last).clamp_min(1)
         x = x + kinks.gather(-1, last) + rest
-    return x.clamp(lower, upper)
+    return clamped(x, lower, upper)
 
 
 def _solve(A: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import softshrink
 
 from torchfb._support.checks import check_finite, check_range
-from torchfb.prox._numerics import ratio
+from torchfb.prox._numerics import clamped, ratio
 from torchfb.prox._parameters import (
     check_number,
     check_weights,
@@ -222,7 +222,7 @@ class Pinball(Penalty):
         """Move each element towards zero by ``step`` times the slope on its side, stopping there."""
         below, above = self._slopes(x)
         step = step if isinstance(step, Tensor) else min(step, torch.finfo(x.dtype).max)
-        return x - x.clamp(step * below, step * above)
+        return x - clamped(x, step * below, step * above)
 
     def prox_jacobian(self, x: Tensor, step: float) -> Jacobian:
         """1 for the elements that survive, and 0 for the others."""
@@ -278,7 +278,7 @@ def _shrink(x: Tensor, lam: float | Tensor, step: float | Tensor) -> Tensor:
         return x.sgn() * (x.abs() - threshold).clamp_min(0)
     if isinstance(threshold, Tensor):
         threshold = threshold.to(x)
-        return x - x.clamp(-threshold, threshold)
+        return x - clamped(x, -threshold, threshold)
     return softshrink(x, threshold)
 
 

@@ -5,6 +5,7 @@ from torchfb.prox._numerics import least_factor, round_off, wide
 from torchfb.prox._parts import (
     Rescaled,
     bounds_of,
+    by_column,
     check_differentiable,
     group_means,
     simplex_pieces,
@@ -26,6 +27,7 @@ __all__ = [
     "Sum",
     "WithoutProx",
     "bounds_of",
+    "by_column",
     "check_differentiable",
     "finite_value",
     "group_means",

@@ -18,7 +18,10 @@ from torchfb.prox._parameters import (
     check_integer,
     check_number,
     check_weights,
+    in_order,
     is_tracked,
+    labelled,
+    labels_of,
     like,
 )
 from torchfb.prox._penalty import Jacobian, Penalty
@@ -49,8 +52,9 @@ class GroupL2(Penalty):
     """``Σ lam·‖group‖``, the group lasso, which sets whole groups to zero. A group is a slice, or several.
 
     Args:
-        lam: The strength: a number, or one for each group, in the sorted order of any labels. Groups of
-            unlike sizes are usually given strengths in proportion to the roots of their sizes.
+        lam: The strength: a number, or one for each group, in the sorted order of any labels or as a Series
+            with those labels. Groups of unlike sizes usually get strengths in proportion to the roots of
+            their sizes.
         dim: The dimension that indexes the slices. For a ``Linear`` weight, 0 removes outputs and 1 inputs.
         joint: Whether slice i of all the tensors of a parameter group belongs together, such as a channel's
             filter, bias, and BatchNorm scale and shift.
@@ -77,6 +81,8 @@ class GroupL2(Penalty):
         if groups is not None:
             labels, self._codes = label_codes("groups", groups)
             self.groups = tuple(labels[code] for code in self._codes.tolist())
+            self._codes = labelled(self._codes, labels_of(groups))
+            self.lam = in_order("lam", self.lam, tuple(labels))
             if self._has_strengths and len(self.lam) != len(labels):
                 raise ValueError(
                     f"lam has {len(self.lam)} strengths; give one for each of {len(labels)} groups."

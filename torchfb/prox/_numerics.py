@@ -24,6 +24,13 @@ def wide(x: Tensor) -> Tensor:
     return x.to(torch.promote_types(x.dtype, torch.float64 if has_float64(x.device) else torch.float32))
 
 
+def clamped(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """``x.clamp(lower, upper)``, which in some versions of torch loses the gradient of bounds that meet."""
+    if lower.requires_grad or upper.requires_grad:
+        return lower.where(x < lower, upper.where(x > upper, x))
+    return x.clamp(lower, upper)
+
+
 def peak(x: Tensor) -> Tensor:
     """The largest magnitude in ``x``."""
     return x.detach().abs().amax() if x.numel() else x.new_zeros(())

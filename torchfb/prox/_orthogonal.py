@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+import torch
 from torch import Tensor
 
+from torchfb.prox._numerics import length
 from torchfb.prox._penalty import Constraint, Penalty
 
 
@@ -14,9 +16,11 @@ class Orthogonal(Penalty):
 
     Args:
         penalty: The penalty on the coefficients.
-        forward: From ``x`` to its coefficients. It must be linear and preserve lengths, or the prox is wrong.
-        inverse: From the coefficients back to ``x``.
+        forward: From ``x`` to its coefficients. It must be linear and preserve lengths.
+        inverse: From the coefficients back to ``x``. The first prox checks the pair.
     """
+
+    _is_checked = False
 
     def __init__(
         self, penalty: Penalty, forward: Callable[[Tensor], Tensor], inverse: Callable[[Tensor], Tensor]
@@ -57,6 +61,8 @@ class Orthogonal(Penalty):
 
     def group_prox(self, tensors: Sequence[Tensor], step: float) -> list[Tensor]:
         """The prox of a group of tensors."""
+        if not self._is_checked:
+            self._check(tensors[0])
         return [self.inverse(z) for z in self.penalty.group_prox([self.forward(x) for x in tensors], step)]
 
     def group_project(self, tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -64,3 +70,23 @@ class Orthogonal(Penalty):
         before = [self.forward(x) for x in tensors]
         after = self.penalty.group_project(before)
         return [x if z is y else self.inverse(z) for x, y, z in zip(tensors, before, after, strict=True)]
+
+    def _check(self, x: Tensor) -> None:
+        """Refuse maps for which the prox would be wrong, such as a redundant frame or a scaled transform."""
+
+        def probe(like: Tensor) -> Tensor:
+            return torch.arange(like.numel(), device=like.device).cos().to(like.dtype).view(like.shape)
+
+        image = self.forward(point := probe(x))
+        other = probe(image)
+        errors = (
+            length(image) - length(point),
+            self.inverse(image) - point,
+            self.forward(self.inverse(other)) - other,
+        )
+        if max(map(length, errors)) > max(0.01, torch.finfo(x.dtype).eps ** 0.5) * length(point):
+            raise ValueError(
+                "Orthogonal's forward must preserve lengths, and it and inverse must undo each other. "
+                "Normalise the transform, or write the term as penalty.of(forward)."
+            )
+        self._is_checked = True

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from torchfb._support.checks import as_real_tensor, check_range, warn
-from torchfb.result import TorchfbWarning
+from torchfb._support.checks import as_real_tensor, check_range
+from torchfb._support.labels import Labels, index_of, places_of
 
 _uploads = WeakTensorKeyDictionary()  # each parameter's latest copies on another device
 
@@ -27,7 +27,26 @@ def number_or_tensor(name: str, value: Any) -> float | Tensor:
     if is_tracked(value):
         return as_real_tensor(name, value)
     tensor = own_tensor(name, value)
-    return tensor if tensor.ndim else tensor.item()
+    return labelled(tensor, labels_of(value)) if tensor.ndim else tensor.item()
+
+
+def labelled(tensor: Tensor, labels: Labels | None) -> Tensor:
+    """``tensor``, which now remembers the index of the pandas object that it was made from, if any."""
+    if labels is not None:
+        vars(tensor)["row_labels"] = labels
+    return tensor
+
+
+def labels_of(value: Any) -> Labels | None:
+    """The index of a pandas object, or of the one that a tensor was made from."""
+    return vars(value).get("row_labels") if isinstance(value, Tensor) else index_of(value)
+
+
+def in_order(name: str, value: Any, wanted: Labels | None) -> Any:
+    """A parameter with its rows in the order of ``wanted``, if both have labels."""
+    if wanted is None or (labels := labels_of(value)) is None or labels == wanted:
+        return value
+    return labelled(value[places_of(name, labels, wanted)], wanted)
 
 
 def is_tracked(value: Any) -> bool:
@@ -41,10 +60,10 @@ def check_number(name: str, value: Any, low: float = 0, ends: str = "[)") -> Any
     return (value.squeeze() if value.ndim else value) if is_tracked(value) else number
 
 
-def warn_if_tracked(name: str, *values: Any) -> None:
-    """Warn of parameters whose gradient will not be passed on."""
+def check_untracked(name: str, *values: Any) -> None:
+    """Refuse parameters whose gradient would not be passed on."""
     if torch.is_grad_enabled() and any(map(is_tracked, values)):
-        warn(f"{name} gets no gradient; detach it, or write the term into a smooth loss.", TorchfbWarning)
+        raise ValueError(f"{name} can get no gradient; detach it, or write the term into a smooth loss.")
 
 
 def check_weights(name: str, value: Any) -> float | Tensor:

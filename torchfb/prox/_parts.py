@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from copy import copy
 from functools import reduce
 from typing import Any
 
 from torch import Tensor
 
+from torchfb._support.labels import Labels, places_of
 from torchfb.prox._composite import Composed, WithoutProx
 from torchfb.prox._constraints import Box, NonNegative, Simplex
 from torchfb.prox._elementwise import SquaredL2, Zero
+from torchfb.prox._norms import GroupL2
+from torchfb.prox._parameters import labels_of
 from torchfb.prox._penalty import Constraint, Jacobian, Penalty
 from torchfb.prox._pieces import Pieces
 from torchfb.prox._sum import NORMS, terms_of
@@ -55,6 +59,43 @@ def with_repeated_rows(penalty: Penalty, rows: Tensor, x: Tensor) -> Penalty:
         return term._on_rows(rows, x) or term
 
     return reduce(operator.add, map(repeated, terms_of(penalty)), Zero())
+
+
+def by_column(penalty: Penalty, ndim: int, *namings: Sequence[Hashable]) -> Penalty:
+    """The penalty with each parameter that was a labelled pandas object in the order of the rows of x.
+
+    Args:
+        penalty: Any penalty.
+        ndim: That of x. A labelled vector is for its rows, even if it has columns too.
+        *namings: Ways to name those rows. A parameter takes the first whose names it all has.
+    """
+
+    def places(name: str, labels: Labels) -> list[int]:
+        known = set(labels)
+        return places_of(name, labels, next(filter(known.issuperset, namings), namings[0]))
+
+    def ordered(term: Penalty) -> Penalty:
+        changes: dict[str, Any] = {}
+        if isinstance(term, Simplex) and term._box:
+            changes["_box"] = ordered(term._box)
+        elif isinstance(term, GroupL2) and term.dim % ndim == 0:
+            if term.groups is not None and (labels := labels_of(term._codes)):
+                groups = [term.groups[place] for place in places("groups", labels)]
+                changes = vars(GroupL2(term.lam, term.dim, term.joint, groups))
+            elif term.groups is None and (labels := labels_of(term.lam)):
+                changes["lam"] = term.lam[places("lam", labels)]
+        elif term.separable:
+            for name, value in vars(term).items():
+                if isinstance(value, Tensor) and (labels := labels_of(value)):
+                    rows = value[places(name, labels)]
+                    changes[name] = rows[:, None] if rows.ndim < ndim else rows
+        if changes:
+            vars(term := copy(term)).update(changes)
+        return term
+
+    given = terms_of(penalty)
+    terms = [ordered(term) for term in given]
+    return penalty if all(map(operator.is_, terms, given)) else reduce(operator.add, terms)
 
 
 def simplex_pieces(simplex: Simplex, x: Tensor) -> Pieces:

@@ -22,7 +22,7 @@ from torchfb.prox._elementwise import L1, ElasticNet, SquaredL2, Zero, decay
 from torchfb.prox._norms import GroupL2, L2Norm, SortedL1
 from torchfb.prox._numerics import least_factor, peak
 from torchfb.prox._orthogonal import Orthogonal
-from torchfb.prox._parameters import on_host
+from torchfb.prox._parameters import in_order, labelled, labels_of, on_host
 from torchfb.prox._penalty import Constraint, Jacobian, Penalty
 from torchfb.prox._pieces import Pieces
 from torchfb.prox._spectral import Nuclear, PositiveSemidefinite
@@ -46,7 +46,7 @@ class Sum(Penalty):
     @property
     def terms(self) -> tuple[Penalty, ...]:
         """All terms, the squared norm included."""
-        return (*self.chain, SquaredL2(self.l2)) if self.l2 else self.chain
+        return (*self.chain, SquaredL2(self.l2)) if isinstance(self.l2, Tensor) or self.l2 else self.chain
 
     def value(self, x: Tensor) -> Tensor:
         """The sum of the terms' values."""
@@ -166,19 +166,96 @@ class Intersection(Sum, Constraint):
     """A sum of constraints, which is a constraint too."""
 
 
-def add(left: Penalty, right: Penalty) -> Penalty:
-    """``left + right``. If the sum has no exact prox, some terms share one and the rest get multipliers.
+class LiveSum(Penalty):
+    """A sum whose terms merge, and hold a tensor that may change. They are merged afresh for each use."""
 
-    The prox goes first to terms that are not convex, then to constraints, then in the order written.
-    """
-    terms: list[Any] = []
-    for term in (*terms_of(left), *terms_of(right)):
+    def __init__(self, terms: Sequence[Penalty]) -> None:
+        self.terms = tuple(terms)
+        now = self._now()
+        self.joint, self.separable, self.convex = now.joint, now.separable, now.convex
+
+    def value(self, x: Tensor) -> Tensor:
+        return self._now().value(x)
+
+    def prox(self, x: Tensor, step: Any) -> Tensor:
+        return self._now().prox(x, step)
+
+    def project(self, x: Tensor) -> Tensor:
+        return self._now().project(x)
+
+    def prox_jacobian(self, x: Tensor, step: float) -> Jacobian | None:
+        return self._now().prox_jacobian(x, step)
+
+    def dual_norm(self, v: Tensor) -> Tensor:
+        return self._now().dual_norm(v)
+
+    def conjugate(self, v: Tensor) -> Tensor:
+        return self._now().conjugate(v)
+
+    def violation(self, v: Tensor) -> Tensor:
+        return self._now().violation(v)
+
+    def group_value(self, tensors: Sequence[Tensor]) -> Tensor:
+        return self._now().group_value(tensors)
+
+    def group_prox(self, tensors: Sequence[Tensor], step: Any) -> list[Tensor]:
+        return self._now().group_prox(tensors, step)
+
+    def group_project(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        return self._now().group_project(tensors)
+
+    def of(self, function: Any) -> Penalty:
+        if isinstance(self._now(), Composite):
+            return reduce(operator.add, (term.of(function) for term in self.terms))
+        return super().of(function)
+
+    def _now(self) -> Penalty:
+        return _sum_of(_merged(self.terms))
+
+    def _detached(self) -> Penalty:
+        return _sum_of(_merged([term._detached() for term in self.terms]))
+
+    def _pooled(self, values: Tensor) -> Tensor:
+        return self._now()._pooled(values)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduce, (operator.add, self.terms)
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+
+class LiveIntersection(LiveSum, Constraint):
+    """Such a sum of constraints."""
+
+
+def add(left: Penalty, right: Penalty) -> Penalty:
+    """``left + right``."""
+    given = (*terms_of(left), *terms_of(right))
+    total = _sum_of(terms := _merged(given))
+    if len(terms) < len(given) and any(term._detached() is not term for term in given):
+        return (LiveIntersection if isinstance(total, Constraint) else LiveSum)(given)
+    return total
+
+
+def _merged(given: Sequence[Penalty]) -> list[Penalty]:
+    """The terms, with those of one kind made into one."""
+    terms: list[Penalty] = []
+    for term in given:
         for index, other in enumerate(terms):
             if merged := _merge(other, term):
                 terms[index] = merged
                 break
         else:
             terms.append(term)
+    return terms
+
+
+def _sum_of(terms: Sequence[Penalty]) -> Penalty:
+    """If the sum has no exact prox, some terms share one and the rest get multipliers.
+
+    The prox goes first to terms that are not convex, then to constraints, then in the order written.
+    """
     direct: list[Penalty] = []
     others: list[Penalty] = [term for term in terms if isinstance(term, Composed)]
     on_x = [term for term in terms if not isinstance(term, Composed)]
@@ -197,7 +274,7 @@ def split(penalty: Penalty) -> tuple[Penalty, tuple[Penalty, ...]]:
 
 def terms_of(penalty: Penalty) -> tuple[Penalty, ...]:
     """The simplest penalties that add up to ``penalty``."""
-    if isinstance(penalty, Sum | Composite):
+    if isinstance(penalty, Sum | LiveSum | Composite):
         return penalty.terms
     if type(penalty) is ElasticNet:
         return L1(penalty.lam), SquaredL2(penalty.l2)
@@ -254,7 +331,7 @@ def _merge(one: Any, other: Any) -> Penalty | None:
     if Simplex in kinds and kinds & {Box, NonNegative}:
         simplex, box = (copy(one), other) if type(one) is Simplex else (copy(other), one)
         if type(box) is Box:
-            simplex._box = box + (simplex._box or NonNegative())
+            simplex._box = _merge(box, simplex._box or NonNegative())
         return simplex
     if kinds == {L1Ball} or (kinds == {L2Ball} and one.dim == other.dim):
         return one if one.radius <= other.radius else other
@@ -271,7 +348,14 @@ def _settings(term: Penalty) -> dict[str, Any]:
 
 def _combine(operation: Callable[[Tensor, Tensor], Tensor], *values: float | Tensor) -> float | Tensor:
     """Apply ``operation`` to two parameters, each a number or a tensor."""
-    one, other = map(on_host, values)
+    vectors = [value for value in values if isinstance(value, Tensor) and value.numel() > 1]
+    labels = next(filter(None, map(labels_of, vectors)), None)
+    if labels and not all(map(labels_of, vectors)):
+        raise ValueError(
+            "One term's parameter has pandas labels and the other's has none, so their entries cannot be "
+            "matched; give both as Series, or both as arrays."
+        )
+    one, other = (on_host(in_order("a term's parameter", value, labels)) for value in values)
     try:
         result = operation(one, other)
     except RuntimeError:
@@ -279,4 +363,4 @@ def _combine(operation: Callable[[Tensor, Tensor], Tensor], *values: float | Ten
             f"The two terms have parameters of shapes {tuple(one.shape)} and {tuple(other.shape)}; "
             "make them broadcast."
         ) from None
-    return result if result.ndim or result.requires_grad else result.item()
+    return labelled(result, labels) if result.ndim or result.requires_grad else result.item()

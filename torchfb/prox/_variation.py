@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torchfb.prox._denoise import denoise
 from torchfb.prox._numerics import averaging
-from torchfb.prox._parameters import check_number, warn_if_tracked
+from torchfb.prox._parameters import check_number, check_untracked, is_tracked
 from torchfb.prox._penalty import Jacobian, Penalty
 from torchfb.prox._taut_string import taut_slopes
 
@@ -37,13 +37,13 @@ class TotalVariation(Penalty):
     def prox(self, x: Tensor, step: float) -> Tensor:
         """Denoise ``x``: exactly for signals, and by an inner solve for images."""
         dims, weight = self._dims(x), step * self.lam
-        if weight == 0 or not x.numel():
+        if (weight == 0 and not is_tracked(weight)) or not x.numel():
             return x.clone()
         if dims == 2 and x.shape[-1] == 1:  # a column of pixels is a signal
             return taut_slopes(x.mT, weight, weight).mT
         if dims == 1:
             return taut_slopes(x, weight, weight)
-        warn_if_tracked("Through the prox of an image's total variation, lam", weight)
+        check_untracked("Through the prox of an image's total variation, x or lam", x, weight)
         return denoise(x, weight.item() if isinstance(weight, Tensor) else weight)
 
     def prox_jacobian(self, x: Tensor, step: float) -> Jacobian | None:

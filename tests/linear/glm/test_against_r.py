@@ -97,7 +97,8 @@ def test_relaxed_curves_are_glmnets():
 def test_cox_without_a_penalty_is_coxph(ties):
     loss, wanted, y = losses.Cox(ties), R["coxph"][ties], tuple(Y["cox"].T)
     fit = glm(X + 1000, y, loss, tol=1e-12, **BOTH)
-    assert (fit.converged, fit.intercept) == (True, 0)
+    assert fit.converged
+    assert float(fit.intercept) == pytest.approx(-np.average(X + 1000, 0, WEIGHTS) @ wanted["beta"], abs=5e-3)
     assert_allclose(fit.x, wanted["beta"], atol=1e-6)
     assert fit.objective == pytest.approx(-wanted["loglik"])
     assert loss.concordance(X @ fit.x.numpy() + OFFSET, y, WEIGHTS) == pytest.approx(wanted["concordance"])

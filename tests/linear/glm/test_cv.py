@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 from tests.linear.glm.common import LOSSES, Reference, problem
 from tests.optional import cp
-from torchfb import ConvergenceWarning, DataWarning, glm, glm_cv, glm_path, losses, prox
+from torchfb import ConvergenceWarning, glm, glm_cv, glm_path, losses, prox
 from torchfb.linear import _path, _tuning
 
 FOLDS = torch.arange(60) % 3
@@ -268,9 +268,9 @@ def test_a_fold_that_does_not_converge_is_named():
     assert "Without fold 'a'" in str(said[-1].message)
 
 
-def test_a_class_within_one_fold_is_warned_of():
+def test_a_class_within_one_fold_is_refused():
     x, y = problem("softmax")
-    with pytest.warns(DataWarning, match="rows of class 3 are in fold 0"):
+    with pytest.raises(ValueError, match="rows of class 3 are in fold 0"):
         glm_cv(x, y.argmax(1).index_fill(0, torch.tensor([0]), 3), "softmax", lams=[5.0], folds=FOLDS)
 
 
