@@ -56,7 +56,8 @@ def test_gaps_are_counted(load):
     examples = load(y=["", "NA", *"ab" * 11], z=["1", "?", "?", "", *"12" * 10])
     assert len(examples) == 22
     assert examples.notes == (
-        "Dropped 2 rows with no target ('NA' means missing; if it is a class, rename it).",
+        "In 'y', 'NA' means missing; for a category, name the column in `categorical`.",
+        "Dropped 2 rows with no target.",
         "Imputing 2 missing cells from the training rows, in 'z'.",
     )
 

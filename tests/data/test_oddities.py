@@ -6,6 +6,7 @@ import pytest
 
 from torchfb import DataWarning
 from torchfb.data import Preprocessor, TableError, load_examples, read_table
+from torchfb.data._internal import known_targets
 
 SMOOTH = np.random.default_rng(0).uniform(1, 9, 40).round(2).tolist()
 
@@ -58,7 +59,7 @@ def test_many_or_repeated_words_make_text_and_a_few_are_errors(load):
     assert load([f"PC {i}" if i % 4 == 0 else 3400 + 7 * i for i in range(40)]).columns == ("b",)
     with pytest.raises(TableError, match="Row 42, column 'a': '1o'"):
         load([*SMOOTH, "1o", "2..5"])
-    assert "`missing`" in said(load([*SMOOTH, "unknown", "unknown"]))
+    assert "`missing`" in said(load([*SMOOTH, "<0.5", "<0.5"]))
     assert load([*SMOOTH, "unknown", "Unknown"], missing="unknown").x[:-2, 0].tolist() == SMOOTH
 
 
@@ -95,22 +96,63 @@ def test_ordinary_measurements_get_no_note(load):
     assert not load(np.random.default_rng(0).lognormal(size=500)).notes
 
 
-def test_na_is_a_category_when_declared(load, save):
-    regions = ["NA", "EU", "", "NA"] * 3
-    assert "'NA' means missing" in said(load(regions))
-    preprocessor = Preprocessor.fit(load(regions, categorical=["a"]))
-    assert preprocessor.features[:2] == ("a=EU", "a=NA")
-    assert preprocessor.transform(read_table(save("a,b\nNA,1\n")))[0, :2].tolist() == [0, 1]
+@pytest.mark.parametrize(("other", "options"), [("EU", {}), ("ZA", {"categorical": ["a", "y"]})])
+def test_na_is_a_category_among_regions_or_when_declared(load, save, other, options):
+    codes = ["NA", other, "", "NA"] * 3
+    examples = load(codes, [other, "NA"] * 6, **options)
+    assert [examples.labels[index] for index in examples.y] == [other, "NA"] * 6
+    assert "In 'y', 'NA' is a category" in said(examples)
+    new = read_table(save("a,b,y\nNA,1,NA\n"))
+    preprocessor = Preprocessor.fit(examples)
+    assert dict(zip(preprocessor.features, preprocessor.transform(new)[0], strict=True))["a=NA"] == 1
+    assert known_targets(new, examples)[1].tolist() == [examples.labels.index("NA")]
+
+
+@pytest.mark.parametrize("others", [["MALE", "FEMALE"], ["AA", "AG"], ["CA", "NY"]])
+def test_na_is_missing_elsewhere(load, others):
+    examples = load([*others, "NA"] * 4, ["NA", *others] * 4)
+    assert (set(examples.labels), set(examples.categories["a"]), len(examples)) == ({*others}, {*others}, 8)
+    assert "In 'a', 'NA' means missing" in said(examples)
+    assert load(SMOOTH[:12], ["EU", "AF", "NA"] * 4, missing="NA").labels == ("AF", "EU")
+
+
+@pytest.mark.parametrize(("sign", "count"), [("**", 160), ("**", 1), ("####", 3), ("..", 50), ("unknown", 2)])
+def test_what_stands_in_for_a_number_is_missing_and_remembered(load, save, sign, count):
+    examples = load([*SMOOTH, *[sign] * count])
+    np.testing.assert_array_equal(examples.x[:, 0], [*SMOOTH, *[np.nan] * count])
+    assert f"In 'a', {sign!r} stands among numbers" in said(examples)
+    assert Preprocessor.fit(examples).transform(read_table(save(f"a,b\n{sign},1\n")))[0, 0] == 0
+
+
+def test_signs_and_words_that_are_categories_stay(load):
+    for cells in ["*", "**", "***"], ["0", "*", "**"], ["1", "2", "3", "other"], ["0", "1", "2", "+"]:
+        assert set(load(cells * 6).categories["a"]) == set(cells)
+    assert load(SMOOTH, ["1", "2", "3", "*"] * 10).labels == ("1", "2", "3", "*")
+    assert load(SMOOTH * 2, [*SMOOTH, *["**"] * 40]).y.tolist() == SMOOTH
+    with pytest.raises(TableError, match="'unknown' is not a number"):
+        load(SMOOTH, [*SMOOTH[2:], "unknown", "unknown"])
+
+
+def test_a_minus_may_follow_its_number(load):
+    examples = load(["120-", "35", "1,200.50-", "7 -"], ["1.5", "2-", "3-", "4"])
+    assert (examples.x[:, 0].tolist(), examples.y.tolist()) == ([-120, 35, -1200.5, -7], [1.5, -2, -3, 4])
+    assert "In 'a', numbers such as '120-' were read as negative" in said(examples)
+    assert load(["0-17", "18-64", "65-"] * 4).categories["a"] == ("0-17", "18-64", "65-")
 
 
 def test_doubtful_labels_and_units(load):
-    assert "mixes $ and ¥" in said(load(["$5", "¥700"]))
+    with pytest.raises(TableError, match=r"'a' mixes \$ and ¥"):
+        load(["$5", "¥700"])
+    with pytest.raises(TableError, match=r"'y' mixes \$ and ¥"):
+        load([1, 2], ["$5", "¥700"], task="regression")
     assert "'good' and 'good.'" in said(load(SMOOTH, ["good.", "poor", *["good", "poor"] * 19]))
     money = [f"${index % 150}M" for index in range(400)]
     with pytest.raises(TableError, match="150 different labels in 400 rows"):
         load(SMOOTH * 10, money)
     assert len(load(SMOOTH * 10, money, task="classification").labels) == 150
-    assert "unlikely to be classes" in said(load(SMOOTH, money[:20] + money[10:30]))
+    with pytest.raises(TableError, match="unlikely to be classes"):
+        load(SMOOTH, money[:20] + money[10:30])
+    assert "unlikely to be classes" in said(load(SMOOTH, [f"kind {index % 30}" for index in range(40)]))
 
 
 def test_the_notation_and_the_unit_are_remembered(load, save):
@@ -123,14 +165,24 @@ def test_the_notation_and_the_unit_are_remembered(load, save):
     german = Preprocessor.from_dict(Preprocessor.fit(load(["1.200", "8.500,5"], sep="\t")).to_dict())
     assert new(german, "a\tb\n5.000\t2\n") == 5000
     assert new(german, "a\tb\n5.25\t2\n") == 5.25
-    with pytest.warns(DataWarning, match="decimal mark '.', but had ','"):
-        assert new(german, "a\tb\n5.000\t1.5\n") == 5
+    with pytest.raises(TableError, match=r"decimal mark '\.', but had ','"):
+        new(german, "a\tb\n5.000\t1.5\n")
+    small = Preprocessor.fit(load(["1,2", "8,5"], sep="\t"))
+    with pytest.warns(DataWarning, match=r"decimal mark '\.', but had ','"):
+        assert new(small, "a\tb\n5.000\t1.5\n") == 5
     dollars, shares = (Preprocessor.fit(load(cells)) for cells in (["$5", "$9"], ["5%", "90%"]))
     assert new(dollars, "a,b\n7,1\n") == 7
-    with pytest.warns(DataWarning, match=r"is in €, but was in \$"):
-        new(dollars, "a,b\n€7,1\n")
     with pytest.warns(DataWarning, match="is in plain numbers, but was in %"):
-        new(shares, "a,b\n7,1\n")
+        assert new(shares, "a,b\n0.07,1\n") == 0.07
+    for preprocessor, cells, message in (
+        (dollars, "€7,1", r"is in €, but was in \$"),
+        (dollars, "7%,1", r"is in %, but was in \$"),
+        (shares, "7,1", "is in plain numbers, but was in %"),
+        (small, "7%,1", "is in %, but was in plain numbers"),
+        (small, "$7,1\n€7,1", r"mixes \$ and €"),
+    ):
+        with pytest.raises(TableError, match=message):
+            new(preprocessor, f"a,b\n{cells}\n")
 
 
 @pytest.mark.parametrize(

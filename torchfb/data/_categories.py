@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfb.data._numbers import MISSING
+from torchfb.data._numbers import MISSING, matches
 from torchfb.data._table import Table, fold
 
 MAX_CATEGORIES = 1000
+_REGIONS = {"AF", "AN", "AS", "EU", "OC", "SA", "AP", "APAC", "APJ", "ASIA", "EMEA", "LATAM", "MEA", "ROW"}
 _NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
 
 
@@ -23,15 +24,18 @@ class Categories(NamedTuple):
     texts: tuple[str, ...]
 
 
-def parse_categories(table: Table, name: str, keep_na: bool = False) -> Categories:
+def parse_categories(table: Table, name: str, keep_na: bool | None = None) -> Categories:
     """A column's categories.
 
     Spellings that only programs vary, 1 and 1.0 or TRUE and True, are one category under the commonest.
-    With ``keep_na``, NA is a category, such as North America.
+    ``keep_na`` says whether NA is a category. By default it is one among regions, as North America.
     """
-    missing = {*MISSING} - ({"NA"} if keep_na else set()) | set(map(_key, table._markers(name)))
     coded = table._text(name).dictionary_encode()
     indices, texts = coded.indices.to_numpy(), coded.dictionary.to_pylist()
+    if keep_na is None:
+        others = {*texts} - {*MISSING}
+        keep_na = 2 * len(others & _REGIONS) > len(others)
+    missing = {*MISSING} - ({"NA"} if keep_na else set()) | set(map(_key, table._markers(name)))
     keys = [None if key in missing else key for key in map(_key, texts)]
     spellings: dict[str, str] = {}
     for index in np.argsort(-np.bincount(indices), kind="stable"):
@@ -49,6 +53,15 @@ def match_categories(found: Sequence[str], known: Sequence[str]) -> list[int | N
     meanings = Counter(map(_meaning, known))
     loose = {_meaning(text): index for index, text in enumerate(known) if meanings[_meaning(text)] == 1}
     return [exact.get(_key(text), loose.get(_meaning(text))) for text in found]
+
+
+def na_notes(table: Table, name: str, categories: Sequence[str]) -> list[str]:
+    """A note on how a column's NA was read, if it has any and the user has not called it missing."""
+    if "NA" in categories:
+        return [f"In {name!r}, 'NA' is a category; if it means no value, name it in `missing`."]
+    if "NA" not in table._markers(name) and matches(table._text(name), "^NA$").any():
+        return [f"In {name!r}, 'NA' means missing; for a category, name the column in `categorical`."]
+    return []
 
 
 def spelling_notes(name: str, categories: Sequence[str]) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,17 @@ import torch
 
 from torchfb._support.checks import warn
 from torchfb._support.moments import mean_and_deviation
-from torchfb.data._table import Table, TableError, listing
+from torchfb.data._table import Notation, Table, TableError, listing
 from torchfb.result import DataWarning
 
 _FAR = 50  # standard deviations: no measurement that is like the training rows' gets there
+
+
+def check_durations(table: Table, name: str, expected: bool) -> None:
+    """Refuse durations where training had plain values, whose unit is unknown, and the reverse."""
+    if (name in table._durations) != expected and any(table.text(name)):
+        now, then = ("plain values", "durations") if expected else ("durations", "plain values")
+        raise TableError(f"Column {name!r} holds {now}, but held {then} in training; store it as {then}.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,11 +31,13 @@ class Coding:
     Attributes:
         missing: The user's codes for a missing value.
         indicator: Whether a further feature is 1 where the column has a missing value.
+        repeated: Whether the training file had further columns of this name.
     """
 
     name: str
     missing: tuple[str, ...] = ()
     indicator: bool = False
+    repeated: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,20 +63,32 @@ class Scaled(Coding):
 
     def read(self, table: Table, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
         """The column of a new table, with a warning where it is unlike the training rows."""
-        from torchfb.data._numbers import parse_numbers
+        from torchfb.data._numbers import check_currency, parse_numbers
 
         values, decimal, unit, doubtful = parse_numbers(table, name, usual=self.decimal)
         if doubtful and self.decimal not in (None, decimal) and not table._notation.declared:
+            as_trained = replace(table, _notation=Notation(self.decimal, self.decimal == ".", declared=True))
             change = f"was read with the decimal mark {decimal!r}, but had {self.decimal!r} in training"
-            warn(f"Column {name!r} {change}; if that is wrong, give `decimal`.", DataWarning)
-        units = {unit, self.unit}
-        if len(units) == 2 and None not in units and ("%" in units or "" not in units):  # $5 may be written 5
+            other = parse_numbers(as_trained, name).values
+            self._doubt(values, other, f"Column {name!r} {change}; give the file's mark as `decimal`.")
+        if unit is not None and self.unit is not None and unit != self.unit:
             now, then = (sign or "plain numbers" for sign in (unit, self.unit))
-            warn(f"Column {name!r} is in {now}, but was in {then} in training; check its unit.", DataWarning)
+            message = f"Column {name!r} is in {now}, but was in {then} in training; write it in {then}."
+            if {unit, self.unit} == {"%", ""}:
+                self._doubt(values, values * 100 if unit else values / 100, message)
+            elif not {*unit} <= {*self.unit} and (self.unit or "%" in unit):  # $5 may be written 5
+                raise TableError(message)
+            check_currency(name, unit)
         if (far := np.abs(self.encode(values, ())[0]) > _FAR).any():
             found = f"holds {values[far][0]:g}, far outside its training rows, in row {table.rows[far][0]}"
             warn(f"Column {name!r} {found}; check it, or name it in `missing`.", DataWarning)
         return values, ()
+
+    def _doubt(self, values: np.ndarray, other: np.ndarray, message: str) -> None:
+        """Refuse ``values`` if another reading of their cells is more like the training rows; else warn."""
+        if np.nansum(np.abs(other - self.mean)) < np.nansum(np.abs(values - self.mean)):
+            raise TableError(message)
+        warn(message, DataWarning)
 
     def encode(self, values: np.ndarray, _: tuple[str, ...]) -> np.ndarray:
         with np.errstate(over="ignore"):

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfb.data._coding import check_durations
 from torchfb.data._datasets import load_dataset
 from torchfb.data._outliers import outlier_notes
 from torchfb.data._reading import read_table
@@ -55,6 +56,7 @@ class Examples:
     _written: Mapping[str, Mapping[str, Any]] | None = field(default=None, repr=False)  # see Preprocessor
     exposure: str | None = None
     exposures: Tensor | None = field(default=None, repr=False)
+    _durations: tuple[str, ...] = field(default=(), repr=False)  # the columns that hold seconds
 
     def __len__(self) -> int:
         return len(self.y)
@@ -104,7 +106,7 @@ def load_examples(
         TableError: The table cannot be read, or does not fit the arguments.
     """
     from torchfb.data._categories import Categories
-    from torchfb.data._features import parse_features
+    from torchfb.data._features import parse_features, with_placeholders
     from torchfb.data._target import parse_target
     from torchfb.data._times import parse_times
 
@@ -134,9 +136,10 @@ def load_examples(
             source, target, encoding=encoding, sheet=sheet, decimal=decimal, missing=missing
         )
         declared = [*table._find_each(categorical), *table._categorical]
-        y, labels, notes = parse_target(
-            table, target, task or ("classification" if target in declared else None)
-        )
+        may_be_numbers = target not in declared and task != "classification"
+        table, notes = with_placeholders(table, [target] if may_be_numbers else [], are_inputs=False)
+        y, labels, remarks = parse_target(table, target, task, target in declared)
+        notes += remarks
 
     group, time, exposure = (None if name is None else table._find(name) for name in (group, time, exposure))
     aside = {group, time, exposure, *table._find_each(drop)}
@@ -145,13 +148,21 @@ def load_examples(
             f"{target!r} is the target, so it cannot also be in `drop`, `group`, `time` or `exposure`."
         )
     names = [name for name in table.columns if name != target and name not in aside]
+    if namesakes := [name for name in table._namesakes(target) if name in names]:
+        raise TableError(
+            f"More than one column is named {target!r}, and the target would be learnt from its namesake; "
+            f"rename that one, or name {listing(namesakes)} in `drop`."
+        )
+    table, stand_ins = with_placeholders(table, [name for name in names if name not in declared])
     features, decisions = parse_features(table, names, declared)
 
     kept = ~np.isnan(y)
     x = np.stack([parsed.values for parsed in features.values()])
     x = (x if kept.all() else x.compress(kept, axis=1)).T  # each column is contiguous
     categories = {}
-    written: dict[str, dict[str, Any]] = {name: {"missing": table._markers(name)} for name in features}
+    written: dict[str, dict[str, Any]] = {
+        name: {"missing": table._markers(name), "repeated": bool(table._namesakes(name))} for name in features
+    }
     quantities = {} if labels else {target: y[kept]}
     written[target] = {"missing": table._markers(target), "decimal": table._notation.decimal}
     for (name, parsed), values in zip(features.items(), x.T, strict=True):
@@ -173,12 +184,13 @@ def load_examples(
         target=target,
         labels=labels,
         groups=None if group is None else _groups(table, group, kept, group in declared),
-        notes=(*table.notes, *notes, *decisions, *_missing_notes(x, list(features))),
+        notes=(*table.notes, *notes, *stand_ins, *decisions, *_missing_notes(x, list(features))),
         times=None if time is None else torch.from_numpy(parse_times(table, time, kept)),
         rows=torch.from_numpy(table.rows[kept]),
         _written=written,
         exposure=exposure,
         exposures=exposures,
+        _durations=tuple(name for name in table._durations if name in (*features, target, exposure)),
     )
 
 
@@ -204,10 +216,11 @@ def known_targets(table: Table, training: Examples) -> tuple[Tensor, Tensor, lis
 
     name, written = table._find(training.target), (training._written or {}).get(training.target, {})
     table = replace(table, _missing=(*table._missing, *((name, text) for text in written.get("missing", ()))))
+    check_durations(table, name, training.target in training._durations)
     if training.labels is None:
         y = parse_numbers(table, name, usual=written.get("decimal")).values
     else:
-        codes, texts = parse_categories(table, name)
+        codes, texts = parse_categories(table, name, keep_na="NA" in training.labels)
         places = match_categories(texts, training.labels)
         if None in places:
             problem = f"is none of the classes, {listing(training.labels)}; spell it alike, or remove the row"
@@ -226,7 +239,7 @@ def _built_in(
     from torchfb.data._typed import from_columns
 
     data = load_dataset(name, root)
-    table = from_columns(dict(zip(data.columns, data.x.numpy().T, strict=True)))
+    table = from_columns(data.columns, data.x.numpy().T)
     return table, "class", data.y.numpy(), data.labels, []
 
 
@@ -250,7 +263,7 @@ def _read(source: str | Path | DataFrame, target: str | None, **options: Any) ->
 def _groups(table: Table, name: str, kept: np.ndarray, keep_na: bool) -> Tensor:
     from torchfb.data._categories import parse_categories
 
-    codes = parse_categories(table, name, keep_na).values
+    codes = parse_categories(table, name, keep_na or None).values
     if (missing := np.isnan(codes) & kept).any():
         raise table._error(name, missing.argmax(), "is no group; give every row one")
     return torch.from_numpy(codes[kept].astype(np.int64))

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow.compute as pc
 
-from torchfb.data._categories import MAX_CATEGORIES, Categories, parse_categories, spelling_notes
+from torchfb.data._categories import MAX_CATEGORIES, Categories, na_notes, parse_categories, spelling_notes
 from torchfb.data._numbers import (
+    WITH_UNIT,
     Numbers,
-    currency_notes,
+    check_currency,
     is_missing,
     is_number,
     is_numeric,
+    mask,
     matches,
+    minus_notes,
     parse_numbers,
 )
 from torchfb.data._table import Table, TableError, counted, for_each_column, is_positional, listing
@@ -35,9 +39,10 @@ _DATE_RANGES = (1e4, 6e4), (19000101, 21001231), (1e9, 3e9), (1e12, 3e12)
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = (
     r"(?i)^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|(19|20)\d\d-(0\d|1[0-2])$|\d\d?:\d\d"
-    rf"|(\w+,? )?(\d\d?[-. ]+{_MONTH}|{_MONTH}\.?( \d\d?\w*)?)[-,. ]+\d{{2,4}})([T ,:]|$)"
+    rf"|(\w+,? )?(\d\d?[-. ]+{_MONTH}|{_MONTH}\.?( \d\d?\w*)?)[-,. ]+\d{{2,4}})([T ,:]|/\d{{4}}-|$)"
 )
-_WITH_UNIT = r"^[$€£¥₹]?[+-]?\d[\d.,]* ?[\pL°][\pL/²³.]{0,9}$"
+_SIGNS = r"^[*#._?/…-]+$"  # such as ** for a value that was withheld
+_FEW_CELLS = 0.1  # of the rows: a column with no name and no more values is a margin
 _REMEDY = (
     "correct it, leave the cell empty or name it in `missing`, or name the column in `drop` or `categorical`"
 )
@@ -45,6 +50,46 @@ _DATES = (
     "it holds dates or times; if the rows follow one another, give it as `time`, so that no fold trains on "
     "the future"
 )
+
+
+def with_placeholders(table: Table, names: Sequence[str], are_inputs: bool = True) -> tuple[Table, list[str]]:
+    """The table with what stands in for the numbers of these columns as missing, and notes."""
+    names = [name for name in names if not table._is_typed(name)]
+    found = for_each_column(lambda name: _placeholders(table, name, are_inputs), names)
+    texts = {name: own for name, own in zip(names, found, strict=True) if own}
+    notes = [
+        f"In {name!r}, {listing(own)} stands among numbers, and was read as missing."
+        for name, own in texts.items()
+    ]
+    markers = ((name, text) for name, own in texts.items() for text in own)
+    return replace(table, _missing=(*table._missing, *markers)), notes
+
+
+def _placeholders(table: Table, name: str, is_input: bool) -> list[str]:
+    """The texts that keep a column from being numbers, if they are signs such as **, or one repeated word.
+
+    Beside a few different numbers, a word is a category, and so are a target's signs. A target's word is
+    never taken for missing, since its rows would be lost.
+    """
+    cells = table._text(name)
+    is_wordy = mask(pc.equal(pc.ascii_trim(cells, "0123456789"), cells))
+    words = cells.filter(is_wordy)
+    words = words.filter(~is_missing(words, table._markers(name)))
+    if not len(words) or is_wordy.all():
+        return []
+    texts = words.unique()
+    texts = texts.filter(~is_number(texts))
+    rest = cells.filter(~mask(pc.is_in(cells, texts)) & ~is_missing(cells, table._markers(name)))
+    numbers = rest.unique()
+    if not len(texts) or matches(texts, r"\d").any() or not is_number(numbers).all():
+        return []
+    are_many = len(numbers) > min(_MOST_INFERRED_CATEGORIES, max(_FEW_VALUES, len(rest) / 2))
+    if matches(texts, _SIGNS).all():
+        stand_in = are_many or (len(numbers) > 2 and is_input)
+    else:
+        repeats = pc.sum(pc.equal(words, texts[0])).as_py() > 1
+        stand_in = are_many and len(texts) == 1 and repeats and is_input
+    return texts.to_pylist() if stand_in else []
 
 
 def parse_features(
@@ -65,8 +110,10 @@ def parse_features(
         else:
             found[name] = parsed
     for name, parsed in list(found.items()):
+        if isinstance(parsed, Numbers):
+            check_currency(name, parsed.unit)
         if isinstance(parsed, Categories):
-            notes += spelling_notes(name, parsed.texts)
+            notes += spelling_notes(name, parsed.texts) + na_notes(table, name, parsed.texts)
         elif len(found) > 1 and _counts_rows(name, parsed.values):
             del found[name]
             notes.append(f"Left out {name!r}: it numbers the rows.")
@@ -77,17 +124,11 @@ def parse_features(
         elif _may_identify(name, parsed.values):
             notes.append(f"Kept {name!r} as numbers; if it is an identifier, name it in `drop` or `group`.")
         else:
-            notes += currency_notes(name, parsed.unit)
+            notes += minus_notes(table, name)
     if not found:
         raise TableError(" ".join(["No column is left to learn from.", *notes]))
     if coded := [name for name, parsed in found.items() if isinstance(parsed, Categories)]:
         notes.append(f"Read as categories: {listing(coded)}.")
-    if with_na := [
-        name for name in coded if name not in categorical and matches(table._text(name), "^NA$").any()
-    ]:
-        notes.append(
-            f"In {listing(with_na)}, 'NA' means missing; for a category, name the column in `categorical`."
-        )
     return found, notes
 
 
@@ -103,6 +144,8 @@ def _declared(table: Table, name: str) -> Parsed | str:
 
 def _infer(table: Table, name: str, notes: list[str]) -> Parsed | str:
     """The parsed column, or the reason to leave it out."""
+    if stray := _stray_rows(table, name):
+        return f"it has no name, and values only in {counted(len(stray), 'row')} ({listing(stray)})"
     if table._is_typed(name) and not _is_named_identifier(name):
         return _numbers(table, name)
     cells = table._text(name)
@@ -129,7 +172,7 @@ def _infer(table: Table, name: str, notes: list[str]) -> Parsed | str:
     if matches(present[:2000], _DATE).mean() > 0.5:
         return _DATES
     count = pc.count_distinct(present).as_py()
-    with_unit = present[:2000].filter(matches(present[:2000], _WITH_UNIT))
+    with_unit = present[:2000].filter(matches(present[:2000], WITH_UNIT))
     is_measure = count > _FEW_VALUES and 2 * len(with_unit) > len(present[:2000])
     advice = f"numbers with a unit ({listing(with_unit[:2].to_pylist())}); to use them, write plain numbers"
     never_repeats = count == len(present) and (count > 3 or 2 * count < len(cells))
@@ -141,6 +184,16 @@ def _infer(table: Table, name: str, notes: list[str]) -> Parsed | str:
         notes += [f"Read {name!r} as categories, but it seems to hold {advice}."] * is_measure
         return parse_categories(table, name)
     return f"it seems to hold {advice}" if is_measure else reason
+
+
+def _stray_rows(table: Table, name: str) -> list[int]:
+    """The rows in which a column has a value, if it is a margin: nameless, and all but empty."""
+    if not (is_positional(name) or re.fullmatch(r"Unnamed: \d+", name)):
+        return []
+    rows = table.rows[~is_missing(table._text(name))]
+    has_header = not all(map(is_positional, table.columns))
+    most = max(1, _FEW_CELLS * len(table)) if has_header else 1
+    return rows.tolist() if len(rows) <= most else []
 
 
 def _numbers(table: Table, name: str, missing: np.ndarray | None = None) -> Numbers | str:

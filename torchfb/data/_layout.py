@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchfb.data._numbers import is_missing, is_number, mask
+from torchfb.data._numbers import is_missing, is_number, mask, to_floats
 from torchfb.data._table import (
     Table,
     TableError,
@@ -42,12 +41,27 @@ def tidy(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
     return pc.utf8_trim_whitespace(cells)
 
 
-def column_names(header: Sequence[str]) -> list[str]:
-    """A distinct name for every cell of ``header``."""
-    names = [" ".join(name.split()) or positional_name(index) for index, name in enumerate(header)]
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise TableError(f"More than one column is named {listing(repeated)}; give each its own name.")
-    return names
+def column_names(header: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    """A distinct name for every cell of ``header``, and the written name of each that had to change.
+
+    As in pandas, the second column named "a" becomes "a.1".
+    """
+    written = [" ".join(name.split()) or positional_name(index) for index, name in enumerate(header)]
+    names: dict[str, str] = {}
+    for name in written:
+        distinct, copies = name, 0
+        while distinct in names or (copies and distinct in written):
+            copies += 1
+            distinct = f"{name}.{copies}"
+        names[distinct] = name
+    return list(names), {distinct: name for distinct, name in names.items() if distinct != name}
+
+
+def renaming_notes(renamed: Mapping[str, str]) -> list[str]:
+    """A note on what :func:`column_names` changed, if anything."""
+    repeated = listing(dict.fromkeys(renamed.values()))
+    note = f"More than one column is named {repeated}; the later ones were read as {listing(renamed)}."
+    return [note] if renamed else []
 
 
 def transposed(rows: Iterator[list[str]]) -> tuple[Iterator[pa.Array], np.ndarray]:
@@ -113,7 +127,7 @@ def find_table(
     header = grid.row(first) if has_header else [""] * len(grid.columns)
     if has_header:
         rows = _without_subheadings(grid, _without_inner_titles(grid, rows, first))
-    rows = _without_remarks(grid, rows, first)
+    rows = _without_remarks(grid, rows, first, delimiter, keep_blank)
     if not len(rows):
         raise TableError("The file has no rows of data.")
     if delimiter:
@@ -126,14 +140,15 @@ def find_table(
             f"Skipped rows that hold a title, remark, total or second header: {listing(skipped.tolist())}.",
         ]
     used = np.flatnonzero(grid.filled[first] | grid.filled[rows].any(axis=0))
-    names = column_names(header[used[0] : used[-1] + 1])
+    names, renamed = column_names(header[used[0] : used[-1] + 1])
+    notes = [*notes, *renaming_notes(renamed)]
     if keep_blank and len(blank := _blank_rows(grid, present, rows, first, delimiter)):
         rows = np.union1d(rows, blank)
         notes = [*notes, f"Kept rows in which every cell is empty: {listing((blank + 1).tolist())}."]
     cells = {names[index - used[0]]: grid.take(int(index), rows) for index in used}
     if not has_header:
         notes = [*notes, f"Found no header, so the columns are named {names[0]} to {names[-1]}."]
-    return Table(cells, rows + 1, tuple(notes))
+    return Table(cells, rows + 1, tuple(notes), _renamed=tuple(renamed.items()))
 
 
 def _blank_rows(
@@ -230,21 +245,70 @@ def _without_subheadings(grid: Grid, rows: np.ndarray) -> np.ndarray:
     return rows[line:]
 
 
-def _without_remarks(grid: Grid, rows: np.ndarray, first: int) -> np.ndarray:
-    """``rows`` without comment lines, and without the remarks and totals at their end."""
+def _without_remarks(
+    grid: Grid, rows: np.ndarray, first: int, delimiter: str | None, keep_all: bool
+) -> np.ndarray:
+    """``rows`` without comment lines, and without the remarks and totals at their end.
+
+    With ``keep_all``, each of the latter stays if it could be a row of data.
+    """
     if grid.counts[first] < 2:
         return rows
-    short = grid.lengths[rows] < grid.lengths[first]
-    rows = rows[~(short & mask(pc.match_substring_regex(grid.columns[0], "^#( |$)"))[rows])]
-    for end in range(len(rows), max(1, len(rows) - TOP_ROWS), -1):
-        cells = grid.row(rows[end - 1])
-        column, text = next((index, cell) for index, cell in enumerate(cells) if cell)
-        is_remark = sum(map(bool, cells)) == 1 and re.search(r"[^\W\d]\S*\s|\s[^\W\d]", text)
-        if not (is_remark or _SUMMARY.fullmatch(text)):
-            return rows[:end]
-        if pc.sum(pc.equal(grid.columns[column], text)).as_py() > 1:  # an ordinary category
-            return rows[:end]
-    return rows[:1] if len(rows) <= TOP_ROWS else rows
+    is_short = grid.lengths < grid.lengths[first]
+    rows = rows[~(is_short & mask(pc.match_substring_regex(grid.columns[0], "^#( |$)")))[rows]]
+    end = len(rows)
+    while end > max(1, len(rows) - TOP_ROWS) and _may_be_footer(grid, rows[end - 1]):
+        end -= 1
+    if len(rows) - end in (0, TOP_ROWS):
+        return rows
+
+    kept = rows[:end]
+    numbers, words = grid.kinds(kept[: 2 * TOP_ROWS])
+    numeric = numbers.sum(axis=0) > words.sum(axis=0)
+    for row in rows[end:]:
+        is_lone = grid.counts[row] == 1
+        lacks_cells = delimiter and grid.lengths[row] < grid.lengths[kept].min()
+        has_formula = any(cell.startswith("=") for cell in grid.row(row))
+        if lacks_cells or has_formula or numeric[grid.filled[row].argmax()]:  # it cannot be data
+            is_footer = True
+        elif keep_all:
+            is_footer = is_lone and not grid.counts[kept[-1] : row].all()  # a blank row sets it apart
+        else:
+            is_footer = is_lone or _sums_up(grid, row, kept)
+        if not is_footer:
+            kept = np.append(kept, row)
+    return kept
+
+
+def _may_be_footer(grid: Grid, row: int) -> bool:
+    """Whether a row is a lone phrase, or starts with a word such as "Total", that no other row has."""
+    column = grid.columns[grid.filled[row].argmax()]
+    text = column[row].as_py()
+    is_remark = grid.counts[row] == 1 and re.search(r"[^\W\d]\S*\s|\s[^\W\d]", text)
+    return bool(is_remark or _SUMMARY.fullmatch(text)) and pc.sum(pc.equal(column, text)).as_py() == 1
+
+
+def _sums_up(grid: Grid, row: int, others: np.ndarray) -> bool:
+    """Whether the numbers of ``row`` are the totals or means of ``others``, to the digits that they show.
+
+    One total that exceeds all its parts is enough, since rates often stand beside totals.
+    """
+    agreeing = []
+    for index in np.flatnonzero(grid.kinds(np.array([row]))[0][0]):
+        cells, agrees = grid.columns[index].take(np.append(others, row)), False
+        for decimal in ".,":
+            values = to_floats(cells, decimal)
+            value, rest = values[-1], values[:-1][np.isfinite(values[:-1])]
+            if not (np.isfinite(value) and len(rest)):
+                continue
+            digits = len(np.format_float_positional(value, precision=9).partition(".")[2])
+            rounding = min(0.51 * 10.0**-digits, rest.std() / 8)  # a 1 among 0s and 1s is no mean
+            is_total = np.isclose(value, rest.sum(), rtol=1e-3, atol=rounding)
+            if is_total and abs(value) > np.abs(rest).max():
+                return True
+            agrees |= is_total or np.isclose(value, rest.mean(), rtol=1e-7, atol=rounding)
+        agreeing.append(agrees)
+    return bool(agreeing) and all(agreeing)
 
 
 def _check_lengths(grid: Grid, rows: np.ndarray, first: int, delimiter: str) -> None:
@@ -253,7 +317,10 @@ def _check_lengths(grid: Grid, rows: np.ndarray, first: int, delimiter: str) -> 
     width = np.flatnonzero(in_use[: grid.lengths[first]])[-1] + 1
     if grid.kinds(np.array([first]))[0].any():  # a row of data, which may end in empty cells
         width = max(width, min(grid.lengths[first], np.flatnonzero(grid.filled[rows].any(axis=0))[-1] + 1))
-    wrong = rows[(grid.lengths[rows] < width) | grid.filled[rows, width:].any(axis=1)]
+    lengths = grid.lengths[rows]
+    is_long = lengths > min(grid.lengths[first], np.median(lengths))  # others just fill a cell of the margin
+    overflows = is_long & grid.filled[rows, width:].any(axis=1)
+    wrong = rows[(lengths < width) | overflows]
     if len(wrong):
         raise TableError(
             f"Row {wrong[0] + 1} has {counted(grid.lengths[wrong[0]], 'cell')}, but row {first + 1} has "

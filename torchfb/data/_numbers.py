@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchfb.data._table import HALF_WIDTH, Notation, Table
+from torchfb.data._table import HALF_WIDTH, Notation, Table, TableError
 
 MISSING = ("", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N")
 _FAILED_FORMULAS = ("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
@@ -30,6 +30,7 @@ _MISSING_NUMBER = (
 )
 _CURRENCIES = "$€£¥₹"
 _CURRENCY = f"[{_CURRENCIES}]"
+WITH_UNIT = rf"^{_CURRENCY}?[+-]?\d[\d.,]* ?[\pL°][\pL/²³.]{{0,9}}$"
 _SAMPLE = 2000  # cells, enough to tell how a column is written
 _TOP = 500  # rows, whose numbers vote on a file's decimal mark
 _REMEDY = "correct it, leave the cell empty, or name it in `missing`"
@@ -86,6 +87,13 @@ def is_numeric(present: pa.Array) -> bool:
     return 2 * is_number(sample := present[:: len(present) // _SAMPLE + 1]).sum() >= len(sample) > 0
 
 
+def to_floats(cells: pa.Array, decimal: str) -> np.ndarray:
+    """The numbers that ``cells`` show with this ``decimal`` mark, in any unit; NaN for other cells."""
+    cells = _bare(cells)
+    fits = matches(cells, _PATTERNS[decimal])
+    return np.where(fits, _cast(pc.if_else(fits, cells, "0"), decimal), np.nan)
+
+
 def find_notation(columns: Iterable[pa.Array], delimiter: str | None = None) -> Notation:
     """The decimal mark that most of the first numbers in text use. Typed formats have no ``delimiter``."""
     texts = [column[:_TOP] for column in columns if column.type == "large_string"]
@@ -126,11 +134,23 @@ def parse_numbers(
     return numbers._replace(values=np.where(missing, np.nan, numbers.values))
 
 
-def currency_notes(name: str, unit: str | None) -> list[str]:
-    """A note if a column's ``unit`` has several signs."""
-    if len(unit or "") < 2:
+def check_currency(name: str, unit: str | None) -> None:
+    """Refuse a column whose ``unit`` has several signs."""
+    if unit and len(unit) > 1:
+        raise TableError(f"Column {name!r} mixes {' and '.join(unit)}; convert its amounts to one unit.")
+
+
+def minus_notes(table: Table, name: str) -> list[str]:
+    """A note if a column of numbers has minus signs behind them, as ledgers do."""
+    if table._is_typed(name):
         return []
-    return [f"Column {name!r} mixes {' and '.join(unit or '')}, which count alike; convert it to one unit."]
+    cells = table._text(name)
+    behind = cells.filter(pc.ends_with(cells, "-"))
+    return [
+        f"In {name!r}, numbers such as {text!r} were read as negative; if they are codes, name it in "
+        "`categorical`."
+        for text in behind.filter(is_number(behind))[:1].to_pylist()
+    ]
 
 
 def _half_width(cells: pa.Array) -> pa.Array:
@@ -151,10 +171,15 @@ def _bare(cells: pa.Array) -> pa.Array:
         (rf"^'| ?{_CURRENCY} ?|[ \x{{202f}}]?%$", ""),
         ("[−–]", "-"),
         (r"^\((.*)\)$", r"-\1"),
-        (r"^([\d.,]*[.,]\d+)-$", r"-\1"),
+        (r"^([\d.,'’ ]*\d) ?-$", r"-\1"),
     ):
         cells = pc.replace_substring_regex(cells, pattern, plain)
     return cells
+
+
+def _cast(bare: pa.Array, decimal: str | None) -> np.ndarray:
+    digits = pc.replace_substring_regex(bare, rf"^\+|[^\deE+{decimal or ''}-]", "")
+    return pc.cast(pc.replace_substring(digits, ",", "."), pa.float64()).to_numpy()
 
 
 def _parse_text(table: Table, name: str, typed: pa.Array, remedy: str) -> Numbers:
@@ -187,8 +212,7 @@ def _parse_text(table: Table, name: str, typed: pa.Array, remedy: str) -> Number
         problem = f"does not use the column's decimal mark {decimal!r}; write all its numbers alike"
         raise table._error(name, fits[decimal].argmin(), problem)
 
-    digits = pc.replace_substring_regex(cells, rf"^\+|[^\deE+{decimal or ''}-]", "")
-    values = pc.cast(pc.replace_substring(digits, ",", "."), pa.float64()).to_numpy()
+    values = _cast(cells, decimal)
     percent = mask(pc.ends_with(typed, "%"))
     plain = ~percent & (values != 0)
     if percent.any() and plain.any():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torchfb._compat import FORMAT_VERSION, former_classes, upgraded
-from torchfb._support.checks import check_memory
-from torchfb.data._coding import OneHot, Scaled
+from torchfb._support.checks import check_memory, warn
+from torchfb.data._coding import OneHot, Scaled, check_durations
 from torchfb.data._examples import Examples
 from torchfb.data._table import Table, TableError, listing
+from torchfb.result import DataWarning
 
 __getattr__ = former_classes(__name__)
 
@@ -27,6 +28,7 @@ class Preprocessor:
     """
 
     _steps: tuple[Scaled | OneHot, ...]
+    _durations: tuple[str, ...] | None = ()  # the columns of seconds; None if fitted in formats 1 to 3
 
     @classmethod
     def fit(
@@ -53,7 +55,7 @@ class Preprocessor:
                 steps.append(OneHot.fit(values[chosen], examples.categories[name], **known))
             else:
                 steps.append(Scaled.fit(values[chosen], **known))
-        return cls(tuple(steps))
+        return cls(tuple(steps), examples._durations)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -69,7 +71,7 @@ class Preprocessor:
         """The float32 inputs, on the CPU, for the given ``rows`` of ``data``, or for all.
 
         Columns are matched by name. A category unseen in training counts as missing. In a :class:`Table`
-        it gives a :class:`~torchfb.DataWarning`, as do a wild number and a change of notation or unit.
+        it gives a :class:`~torchfb.DataWarning`, as does a wild number. Another unit is refused.
         """
         parsed, chosen = self._parse(data) if isinstance(data, Table) else self._select(data), _indices(rows)
         size = 8 * len(np.arange(len(data))[chosen]) * len(self.features)
@@ -83,7 +85,8 @@ class Preprocessor:
 
     def to_dict(self) -> dict[str, Any]:
         """Everything that was learnt, as plain data that JSON holds exactly."""
-        return {"version": FORMAT_VERSION, "columns": [_retyped(asdict(step), list) for step in self._steps]}
+        columns = [_retyped(asdict(step), list) for step in self._steps]
+        return _retyped({"version": FORMAT_VERSION, "columns": columns, "durations": self._durations}, list)
 
     @classmethod
     def from_dict(cls, state: Mapping[str, Any]) -> Preprocessor:
@@ -100,9 +103,10 @@ class Preprocessor:
             ]
             if not isinstance(version, int) or len({step.name.strip() for step in steps}) != len(steps):
                 raise ValueError("it lacks a version, or repeats a column")
+            durations = None if state.get("durations") is None else tuple(state["durations"])
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise ValueError("The saved preprocessing is damaged; fit and save the model again.") from error
-        return cls(tuple(steps))
+        return cls(tuple(steps), durations)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.to_dict()
@@ -124,8 +128,27 @@ class Preprocessor:
             found += [Feature(f"{step.name} is missing", step.name)] * step.indicator
         return found
 
+    def _in_units(self, table: Table, names: Sequence[str]) -> Table:
+        """``table`` with any durations and periods among the columns ``names`` as training read them."""
+        found = table._find_all(names)
+        if self._durations is not None:
+            for name, column in zip(names, found, strict=True):
+                check_durations(table, column, name in self._durations)
+            return table
+        raw = {name: cells for name, cells in table._raw_times if name in found}
+        if raw:
+            warn(
+                f"This model is from an earlier torchfb, and reads {listing(raw)} in whichever unit of time "
+                "the table stores; fit it again.",
+                DataWarning,
+            )
+        return replace(table, _cells={**table._cells, **raw})
+
     def _parse(self, table: Table) -> list[tuple[np.ndarray, tuple[str, ...]]]:
+        table = self._in_units(table, self.columns)
         pairs = list(zip(self._steps, table._find_all(self.columns), strict=True))
+        if repeated := [name for step, name in pairs if table._namesakes(name) and not step.repeated]:
+            raise TableError(f"More than one column is named {listing(repeated)}; give each its own name.")
         remembered = ((name, marker) for step, name in pairs for marker in step.missing)
         table = replace(table, _missing=(*table._missing, *remembered))
         return [step.read(table, name) for step, name in pairs]
@@ -138,6 +161,11 @@ class Preprocessor:
                 kind = "categories" if coded else "numbers"
                 raise TableError(
                     f"The preprocessing needs a column {step.name!r} of {kind}, which the data lack."
+                )
+            if (step.name in examples._durations) != (step.name in (self._durations or ())):
+                raise TableError(
+                    f"Column {step.name!r} was read in another unit of time than in training; give the "
+                    "table itself, stored as it was then."
                 )
         return [(columns[name], examples.categories.get(name, ())) for name in self.columns]
 

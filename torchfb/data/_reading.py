@@ -41,7 +41,8 @@ def read_table(
         decimal: The decimal mark of numbers that are written as text. By default they must show it.
         missing: Further codes for a missing value, such as ``-200`` or ``"unknown"``; ``"glucose=0"`` is
             for one column.
-        keep_blank: Whether rows of empty cells stay, so that predictions line up with the file.
+        keep_blank: Whether rows of empty cells stay, and a last row that may be a total, so that
+            predictions line up with the file.
 
     Raises:
         TableError: The table is absent, damaged, ambiguous or too large.

@@ -60,6 +60,9 @@ class Table:
     _missing: tuple[tuple[str | None, str], ...] = field(default=(), repr=False)  # column (None: all), value
     _categorical: tuple[str, ...] = field(default=(), repr=False)
     _sheet: str | None = field(default=None, repr=False)  # if it is one of several
+    _renamed: tuple[tuple[str, str], ...] = field(default=(), repr=False)  # a column, the name it repeated
+    _durations: tuple[str, ...] = field(default=(), repr=False)  # the columns that hold seconds
+    _raw_times: tuple[tuple[str, Any], ...] = field(default=(), repr=False)  # as formats 1 to 3 read them
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -87,6 +90,10 @@ class Table:
     def _text(self, name: str) -> pa.Array:
         cells = self._cells[name]
         return cells.cast("large_string").fill_null("") if self._is_typed(name) else cells
+
+    def _namesakes(self, name: str) -> list[str]:
+        """The later columns that the file also names ``name``."""
+        return [column for column, written in self._renamed if written == name]
 
     def _markers(self, name: str) -> tuple[str, ...]:
         """The user's codes for a missing value in this column."""

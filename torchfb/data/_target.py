@@ -5,15 +5,18 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
-from torchfb.data._categories import MAX_CATEGORIES, parse_categories, spelling_notes
+from torchfb.data._categories import MAX_CATEGORIES, na_notes, parse_categories, spelling_notes
 from torchfb.data._numbers import (
     MISSING,
-    currency_notes,
+    WITH_UNIT,
+    check_currency,
     is_missing,
     is_number,
     is_numeric,
     matches,
+    minus_notes,
     parse_numbers,
 )
 from torchfb.data._table import Table, TableError, counted, listing
@@ -24,24 +27,26 @@ _MOST_DOUBTFUL_CLASSES = 100  # more take minutes to fit, which nobody should wa
 
 
 def parse_target(
-    table: Table, name: str, task: str | None
+    table: Table, name: str, task: str | None, categorical: bool
 ) -> tuple[np.ndarray, tuple[str, ...] | None, list[str]]:
     """The values (NaN for missing values), the labels that they index (None in regression), and notes."""
     cells, notes, labels = table._text(name), [], None
+    task = task or ("classification" if categorical else None)
     inferred = task is None and is_numeric(cells.filter(~is_missing(cells, table._markers(name))))
     if task == "regression" or (inferred and not _has_coded_classes(table, name)):
         numbers = parse_numbers(
             table, name, "correct it, name it in `missing`, or set `task` to classification"
         )
-        values, notes = numbers.values, currency_notes(name, numbers.unit)
+        check_currency(name, numbers.unit)
+        values, notes = numbers.values, minus_notes(table, name)
         if (huge := np.abs(values) > np.finfo(np.float32).max).any():
             raise table._error(
                 name, huge.argmax(), "is too large for float32; correct it, or change the unit"
             )
     else:
-        values, labels = parse_categories(table, name)
+        values, labels = parse_categories(table, name, keep_na=categorical or None)
         notes += _check_classes(name, labels, np.isfinite(values).sum(), declared=task is not None)
-        notes += spelling_notes(name, labels)
+        notes += spelling_notes(name, labels) + na_notes(table, name, labels)
         if inferred and len(labels) > 2:
             notes.append(
                 f"Read {name!r} as classes ({listing(labels)}); for a quantity, set `task` to regression."
@@ -54,10 +59,9 @@ def parse_target(
         )
     if missing.any():
         note = f"Dropped {counted(missing.sum(), 'row')} with no target"
-        if labels and (
-            words := [text for text in cells.filter(missing).unique().to_pylist() if text and text in MISSING]
-        ):
-            note += f" ({listing(words)} means missing; if it is a class, rename it)"
+        words = {*cells.filter(missing).unique().to_pylist()} & {*MISSING} - {"", "NA"}
+        if labels and words:
+            note += f" ({listing(sorted(words))} means missing; if it is a class, rename it)"
         notes.append(f"{note}.")
     return values, labels, notes
 
@@ -97,6 +101,6 @@ def _check_classes(name: str, labels: tuple[str, ...], rows: int, declared: bool
     if declared or len(labels) <= max(_MOST_INFERRED_CLASSES, rows / _LEAST_ROWS_PER_CLASS):
         return []
     doubt = f"{found} ({listing(labels, 4)}), which are unlikely to be classes; {remedy}"
-    if len(labels) > _MOST_DOUBTFUL_CLASSES:
+    if len(labels) > _MOST_DOUBTFUL_CLASSES or matches(pa.array(labels), WITH_UNIT).mean() > 0.5:
         raise TableError(f"{doubt}, or set it to classification if they are.")
     return [f"{doubt}."]

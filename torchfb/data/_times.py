@@ -31,5 +31,9 @@ def parse_times(table: Table, name: str, kept: np.ndarray) -> np.ndarray:
 
 def _ranks(texts: pd.Index, day_first: bool) -> np.ndarray:
     """The rank of each date, or −1 where there is none."""
-    dates = pd.to_datetime(texts, format="mixed", dayfirst=day_first, utc=True, errors="coerce")
+    starts = texts.str.replace(r"^(\d{4}-\d\d-\d\d)/.*", r"\1", regex=True)  # of spans, such as weeks
+    starts = starts.str.replace(
+        r"^\d{4}Q[1-4]$", lambda quarter: str(pd.Period(quarter[0]).start_time), regex=True
+    )
+    dates = pd.to_datetime(starts, format="mixed", dayfirst=day_first, utc=True, errors="coerce")
     return pd.factorize(dates, sort=True)[0]

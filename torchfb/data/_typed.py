@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import io
+import json
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from itertools import chain, islice
@@ -16,11 +17,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchfb.data._layout import TOP_ROWS, Grid, column_names, find_table, tidy, transposed
+from torchfb.data._layout import TOP_ROWS, Grid, column_names, find_table, renaming_notes, tidy, transposed
 from torchfb.data._numbers import find_notation
 from torchfb.data._table import Table, TableError, check_size, counted, fold, listing, sheet_error
 
 _EXACT_INTEGERS = 2**53  # a column of floats would round larger ones
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 def read_parquet(content: bytes) -> Table:
@@ -32,12 +34,37 @@ def read_parquet(content: bytes) -> Table:
         about, schema = file.metadata, file.schema_arrow
         size = sum(about.row_group(index).total_byte_size for index in range(about.num_row_groups))
         check_size(size=size, cells=about.num_rows * about.num_columns, columns=about.num_columns)
-        names = _names(schema.names)
         flat = [field.name for field in schema if not pa.types.is_nested(field.type)]
-        found = ParquetFile(pa.BufferReader(content), read_dictionary=flat).read(flat)
+        found = ParquetFile(pa.BufferReader(content), read_dictionary=flat).read(list(dict.fromkeys(flat)))
         check_size(size=sum(_unpacked_size(chunk) for column in found.columns for chunk in column.chunks))
-    pairs = zip(names, schema.names, strict=True)
-    return from_columns({name: found[stored] if stored in flat else None for name, stored in pairs})
+        places = {name: iter(found.schema.get_all_field_indices(name)) for name in flat}
+        stored = [found[next(places[name])] if name in places else None for name in schema.names]
+        columns, raw = [], {}
+        for index, (field, column) in enumerate(zip(schema, stored, strict=True)):
+            if frequency := _period_frequency(field):
+                raw[index], column = column, _periods(column, frequency)
+            elif pa.types.is_duration(field.type):
+                raw[index] = column
+            columns.append(column)
+    return from_columns(schema.names, columns, raw)
+
+
+def _period_frequency(field: pa.Field) -> str | None:
+    """That of a column of pandas' periods. Arrow knows their type only once pandas has registered it."""
+    if getattr(field.type, "extension_name", None) == "pandas.period":
+        return field.type.freq
+    about = field.metadata or {}
+    if about.get(b"ARROW:extension:name") == b"pandas.period":
+        return json.loads(about[b"ARROW:extension:metadata"])["freq"]
+    return None
+
+
+def _periods(ordinals: pa.ChunkedArray, frequency: str) -> pa.Array:
+    """Periods as pandas writes them, such as 2024-03. The file counts them from 1970."""
+    import pandas as pd
+
+    counts = ordinals.cast(pa.int64()).fill_null(pd.NaT.value).to_numpy()
+    return pa.array(pd.PeriodIndex.from_ordinals(counts, freq=frequency).astype("string").array)
 
 
 def _unpacked_size(chunk: pa.Array) -> int:
@@ -49,12 +76,20 @@ def _unpacked_size(chunk: pa.Array) -> int:
 
 def read_frame(frame: Any) -> Table:
     """The table in a pandas DataFrame. An index counts as a column if it has a name of its own."""
+    from pandas import to_timedelta
+    from pandas.api.types import infer_dtype
+
     if named := [name for name in frame.index.names if name is not None and name not in frame.columns]:
         frame = frame.reset_index(named)
     check_size(cells=frame.size, columns=frame.shape[1])
-    columns = dict(zip(_names(frame.columns), (column for _, column in frame.items()), strict=True))
-    table = from_columns({name: _from_series(column) for name, column in columns.items()})
-    return replace(table, _categorical=tuple(name for name in columns if columns[name].dtype == "category"))
+    columns, raw = [], {}
+    for index, (_, column) in enumerate(frame.items()):
+        columns.append(_from_series(column))
+        if column.dtype.kind == "m" or (column.dtype == object and infer_dtype(column) == "timedelta"):
+            raw[index], columns[index] = columns[index], pa.array(to_timedelta(column))
+    table = from_columns(frame.columns, columns, raw)
+    dtypes = zip(_names(frame.columns)[0], frame.dtypes, strict=True)
+    return replace(table, _categorical=tuple(name for name, dtype in dtypes if dtype == "category"))
 
 
 def _from_series(column: Any) -> pa.Array | None:
@@ -70,29 +105,53 @@ def _from_series(column: Any) -> pa.Array | None:
         return None
 
 
-def from_columns(columns: Mapping[str, Any]) -> Table:
-    """A table of Arrow or NumPy columns. Those that are None, or cannot be text, are left out."""
-    cells = {}
-    for name, values in columns.items():
-        if values is None:
-            continue
+def from_columns(header: Iterable[object], columns: Iterable[Any], raw: Mapping[int, Any] = {}) -> Table:
+    """A table of Arrow or NumPy columns. Those that are None, or cannot be text, are left out.
+
+    ``raw`` holds the durations and periods, by position, as models of formats 1 to 3 were fitted on them.
+    """
+    names, renamed = _names(header)
+    cells, durations, notes = {}, [], renaming_notes(renamed)
+    for name, values in zip(names, columns, strict=True):
         values = pa.array(values) if isinstance(values, np.ndarray) else values
-        with suppress(pa.ArrowException):
-            kind = values.type
-            is_typed = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
-            values = values if is_typed else values.cast(pa.large_string())
-            values = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
-            cells[name] = values if is_typed else tidy(values)
-    notes = [
-        f"Left out {name!r}: it holds lists, records or binary data." for name in columns if name not in cells
-    ]
+        if values is not None and pa.types.is_duration(values.type):
+            counts = values.cast(pa.int64()).cast(pa.float64(), safe=False)
+            values = pc.divide(counts, _PER_SECOND[values.type.unit])
+            durations.append(name)
+        if (column := _cells(values)) is None:
+            notes.append(f"Left out {name!r}: it holds lists, records or binary data.")
+        else:
+            cells[name] = column
+    if durations:
+        notes.append(f"Read the durations in {listing(durations)} as seconds.")
     length = max(map(len, cells.values()), default=0)
     if not length:
         raise TableError("The table has no rows of data.")
-    return Table(cells, np.arange(1, length + 1), tuple(notes), find_notation(cells.values()))
+    return Table(
+        cells,
+        np.arange(1, length + 1),
+        tuple(notes),
+        find_notation(cells.values()),
+        _renamed=tuple(renamed.items()),
+        _durations=tuple(durations),
+        _raw_times=tuple((names[index], _cells(values)) for index, values in raw.items()),
+    )
 
 
-def _names(header: Iterable[object]) -> list[str]:
+def _cells(values: pa.Array | pa.ChunkedArray | None) -> pa.Array | None:
+    """Numbers as they are and anything else as text, if it can be."""
+    if values is None:
+        return None
+    kind = values.type
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+        return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+    try:
+        return tidy(values.cast(pa.large_string()))
+    except pa.ArrowException:
+        return None
+
+
+def _names(header: Iterable[object]) -> tuple[list[str], dict[str, str]]:
     return column_names(tidy(pa.array(map(str, header), pa.string())).to_pylist())
 
 
