@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 
 from torchfb import ELMHead
 from torchfb.nn._learned import LearnedLayer
+from torchfb.nn._learned_curves import interpolate, locate
 
 
 def rows(count=160, inputs=4, seed=0):
@@ -42,6 +43,19 @@ def test_the_columns_follow_the_formula():
     low, high, spread = x[:, 0].min().item(), x[:, 0].max().item(), x[:, 0].numpy().std()
     clipped = new[:, 0].clip(low - spread, high + spread)
     np.testing.assert_allclose(columns[:, 30], 0.1 * (clipped - low) / spread, atol=1e-12)
+
+
+def test_each_centre_is_the_mean_of_three_near_rows_that_no_other_has():
+    corners = 100 * torch.tensor([[0, 0], [0, 1], [1, 0], [1, 1]]).double()
+    x = corners.repeat(3, 1) + rows(12, 2)[0] / 100
+    layer = learn(x, x[:, :1])
+    curved = interpolate(layer.levels, *locate(x, layer.knots))
+    assert torch.cdist(curved.view(3, 4, 2).mean(0), layer.centres).amin(1).max() < 1e-9
+
+    x, y = rows(300)
+    layer = learn(x, y, units=100)
+    curved = interpolate(layer.levels, *locate(x, layer.knots))
+    torch.testing.assert_close(layer.centres.mean(0), curved.mean(0))
 
 
 def test_importance_is_the_share_of_variance_where_effects_add_up():
@@ -87,7 +101,7 @@ def test_degenerate_samples_give_a_finite_layer_of_the_shapes_that_loading_expec
     x, y = rows(count)
     x = (x * (constant != "x")).to(dtype)
     layer = learn(x, y * (constant != "y"))
-    assert layer.units == (1 if constant == "x" else min(count, 30))
+    assert layer.units == (0 if constant == "x" else count // 3)
     assert layer(x).isfinite().all()
     assert layer(x).dtype == dtype
     empty = LearnedLayer.empty(4, layer.units)
@@ -125,5 +139,5 @@ def test_it_learns_on_the_rows_device(device):
 def test_a_layer_may_have_more_units_than_the_usual_sample_has_rows(monkeypatch):
     monkeypatch.setattr("torchfb.nn._elm_head.SAMPLE_ROWS", 50)
     head = ELMHead(4, 80, 1, init="learned", lam=1.0, seed=0)
-    head.fit(*rows())
+    head.fit(*rows(300))
     assert head.hidden_features == 80

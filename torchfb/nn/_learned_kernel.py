@@ -114,8 +114,6 @@ def fit_kernel(
 
     _adam(loss, [bends, relevance, mixing, sizes, logits, ridge], min(_MOST_STEPS, rows // _ROWS_PER_STEP))
 
-    # Drawn and dropped, so that a seed goes on to choose the same centres in every release.
-    draws(len(shuffled()[: 2 * _BATCH]), targets.shape[1])
     centred = levels() - interpolate(levels(), segment, along).mean(0)
     return KernelFit(centred, *arguments())
 
