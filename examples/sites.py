@@ -33,7 +33,7 @@ def main():
         files = [Path(folder, f"site{site}.safetensors") for site in range(3)]
         for rows, file in zip(sites, files, strict=True):
             (head := new_head()).fit(x[rows], y[rows])
-            torchfb.save(head, file, statistics=True)  # which includes a sample of the site's rows
+            torchfb.save(head, file, statistics=True)  # sums over the rows, and no row
             print(f"One site alone: {accuracy(head):.1%}")
         head, *others = map(torchfb.load, files)
 

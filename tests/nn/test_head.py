@@ -339,8 +339,19 @@ def test_rows_made_of_a_few_patterns():
     y, model = (x.sum(1) == 1).long(), head(in_features=2, out_features=2, lam="cv")
     model.fit(x, y)
     assert model.predict_proba(x).gather(1, y[:, None]).min() > 0.9
-    with pytest.warns(DataWarning, match="few patterns"):
-        model.fit([(x, y)])
+    model.fit(zip(x.split(50), y.split(50), strict=True), class_weight=[1, 2])
+    assert model.predict_proba(x).gather(1, y[:, None]).min() > 0.9
+    with pytest.raises(ValueError, match="few patterns"):
+        head(in_features=2, out_features=1, lam="cv").fit([(x, y.float())])
+
+
+def test_a_few_patterns_in_batches_get_the_folds_of_one_call():
+    x = torch.randint(2, (400, 3)).float()
+    y = (x.sum(1) + torch.randn(400) > 1.5).long()
+    whole, batched = torchfb.LinearHead(3, 2), torchfb.LinearHead(3, 2)
+    found = batched.fit(zip(x.split(50), y.split(50), strict=True), class_weight=[1, 2])
+    assert_close(found.cv.scores, whole.fit(x, y, class_weight=[1, 2]).cv.scores)
+    assert_close(batched.predict_proba(x), whole.predict_proba(x))
 
 
 def test_arrays_work_and_inference_mode_leaves_a_trainable_model():

@@ -187,7 +187,8 @@ def test_a_file_whose_statistics_disagree_is_refused(name, tmp_path):
     torchfb.save(head, path, statistics=True)
     tensors = {name: tensor.clone() for name, tensor in safetensors.torch.load_file(path).items()}
     metadata = safetensors.safe_open(path, "pt").metadata()
-    path.write_bytes(safetensors.torch.save(tensors | {key: tensors[key][:-1].clone()}, metadata))
+    longer = tensors[key].new_zeros(len(tensors[key]) + 1, *tensors[key].shape[1:])
+    path.write_bytes(safetensors.torch.save(tensors | {key: longer}, metadata))
     with pytest.raises(ValueError, match="damaged"):
         torchfb.load(path)
 

@@ -7,7 +7,7 @@ from torchfb._compat._modules import FormerModuleFinder, former_classes
 
 __all__ = ["FORMAT_VERSION", "FormerModuleFinder", "former_classes", "upgraded", "with_added_attributes"]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def upgraded(kind: str, what: str, saved: dict[str, Any], version: int) -> dict[str, Any]:

@@ -5,6 +5,7 @@ Format 1 pickled private objects. Only their attributes are read, so their class
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -36,6 +37,36 @@ def _module_pickle_2(old: Saved) -> Saved:
         stream |= {f"rows.{name}": value for name, value in batch.items()}
         stream |= {f"sample.{name}": value for name, value in sample.items()}
     return old | {"_stream": stream, "penalty": None}
+
+
+def _module_pickle_3(old: Saved) -> Saved:
+    return old | {"_stream": _stream_3(old["_stream"])} if "_stream" in old else old
+
+
+def _stream_3(old: Saved) -> Saved:
+    """Groups get digests for names, and the history is read from the sample."""
+    new, sources, history = dict(old), [], 4  # some rows may have had no groups
+    if (dealt := old.get("stream.dealt")) is not None:
+        names, folds = dealt.tolist()
+        digests = {
+            name * 0x9E3779B97F4A7C15 % 2**64 >> 48: fold for name, fold in zip(names, folds, strict=True)
+        }
+        new["stream.dealt"] = torch.tensor(sorted(digests.items()), device="cpu").T.contiguous()
+    if (totals := old.get("sample.totals")) is not None:
+        content = repr([old[name].tolist() for name in ("sample.keys", "sample.totals")]).encode()
+        sources = [int.from_bytes(hashlib.blake2b(content, digest_size=7).digest(), "little")]
+        counts = [
+            len(v) if v.ndim else v.item() for k, v in old.items() if k.endswith((".count", ".features"))
+        ]
+        if old["sample.weights"].frac().any() or totals.sum() != sum(counts):
+            history |= 1  # sample weights
+        if (weighted := old.get("stream.class_totals")) is not None and not weighted.allclose(totals):
+            is_balanced = weighted[weighted > 0].allclose(weighted.max())
+            history |= 8 + 32 * is_balanced  # class weights
+        if not len(old["sample.keys"]):
+            history |= 64  # no sample
+    new["stream.history"] = torch.tensor(history, device="cpu")
+    return new | {"stream.sources": torch.tensor(sources, dtype=torch.long, device="cpu")}
 
 
 def _stream_1(old: Saved, outputs: int) -> dict[str, Tensor]:
@@ -125,7 +156,7 @@ MIGRATIONS: dict[str, dict[int, Callable[[Saved], Saved]]] = {
     "data module pickle": {1: _data_module_1},
     "data module state": {},
     "model file": {},
-    "module pickle": {1: _module_pickle_1, 2: _module_pickle_2},
+    "module pickle": {1: _module_pickle_1, 2: _module_pickle_2, 3: _module_pickle_3},
     "module state": {1: lambda old: old | {"multilabel": torch.tensor(False)} if "flat" in old else old},
     "optimizer progress": {1: _progress_1},
     "preprocessor": {},
@@ -133,6 +164,7 @@ MIGRATIONS: dict[str, dict[int, Callable[[Saved], Saved]]] = {
     "proximal pickle": {},
     "proximal state": {},
     "report": {1: _report_1},
+    "statistics": {3: _stream_3},
     "table": {1: lambda old: old | {"_notation": vars(old["_notation"])}},
     "table model": {
         1: lambda old: old | {"residuals": []},

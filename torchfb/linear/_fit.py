@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -131,6 +131,19 @@ class Fit:
         which = folds.unique().tolist() if several else []
         with full_precision(x.device):
             return held_out_outputs(x, folds, which, self.result.x.shape[1], self.without)
+
+    def held_out_statistics(self) -> Statistics:
+        """The statistics of all rows' held-out outputs and their targets, which need no row."""
+        data, zero = self._data, torch.zeros_like(self.result.x, dtype=torch.float64)
+        assert isinstance(data, FoldStatistics)
+
+        def of_fold(fold: int) -> Statistics:
+            w, intercept = self.without(fold) if len(data.filled) > 1 else (zero, zero[0])
+            if isinstance(part := data.of_folds([fold]), Statistics):
+                return part.mapped(w, intercept)
+            return Statistics.of(replace(part, features=part.features.double() @ w + intercept))
+
+        return reduce(Statistics.merge, map(of_fold, data.filled))
 
     def without(self, fold: int) -> tuple[Tensor, Tensor]:
         """The float64 w and intercept of a fit that never saw ``fold``."""

@@ -27,6 +27,7 @@ _FEW_MORE = 1.1  # times as many (row, target) pairs as rows: a few corrected la
 _MOST_COMPARED = 2**22  # entries
 _MOST_DEALT = 10_000  # more groups even out by chance
 _HASH_ELEMENTS = 2**18  # hashed at once, so that the temporaries stay in cache
+_GOLDEN = 0x9E3779B97F4A7C15 - 2**64  # 2⁶⁴ over the golden ratio, as an int64
 _NOISE = 2**20  # so many ulps of a float64 are taken for round-off, and left out of its hash
 
 
@@ -36,8 +37,8 @@ class Groups:
 
     Attributes:
         names: An int64 for each row, on the CPU. A text label's is its hash.
-        dealt: The sorted names of groups whose folds are decided, above those folds; or None. Any other
-            group's fold is its name's hash.
+        dealt: The sorted digests of groups whose folds are decided, above those folds; or None. Any other
+            group's fold is its name's hash. A digest has 16 bits, so a stored one names no group.
     """
 
     names: Tensor
@@ -66,24 +67,23 @@ class Groups:
         if not 0 < len(distinct) <= _MOST_DEALT:
             return own
         folds = torch.empty_like(distinct).scatter_(0, codes, deal(codes * 0, codes, FOLDS, seed))
-        return Groups(own.names, torch.stack([distinct, folds]))
+        return Groups(own.names, _first_folds(torch.stack([_digests(distinct), folds])))
 
     @staticmethod
     def both_dealt(first: Tensor | None, second: Tensor | None) -> Tensor | None:
         """The ``dealt`` of two sets of groups together. A group that is in both keeps its first fold."""
         if first is None or second is None or first is second:
             return second if first is None else first
-        both = torch.cat([first.cpu(), second.cpu()[:, ~torch.isin(second[0].cpu(), first[0].cpu())]], 1)
-        return both[:, both[0].argsort()]
+        return _first_folds(torch.cat([first.cpu(), second.cpu()], 1))
 
     def folds(self, seed: int) -> Tensor:
         """Each row's fold."""
         hashed = fold_of(_hash(self.names[:, None].view(torch.int16), seed))
         if self.dealt is None:
             return hashed
-        names, folds = self.dealt.cpu()
-        places = torch.searchsorted(names, self.names).clamp(max=len(names) - 1)
-        return folds[places].where(names[places] == self.names, hashed)
+        (known, folds), digests = self.dealt.cpu(), _digests(self.names)
+        places = torch.searchsorted(known, digests).clamp(max=len(known) - 1)
+        return folds[places].where(known[places] == digests, hashed)
 
 
 def row_keys(x: Tensor, seed: int, groups: Groups | None = None, all_targets: Tensor | None = None) -> Tensor:
@@ -155,6 +155,16 @@ def _recur_by_nature(x: Tensor, targets: Tensor, keys: Tensor) -> bool:
     first = torch.empty_like(patterns).scatter_(0, entry, torch.arange(len(keys), device=keys.device))
     some = take_rows(x.detach(), first[: 1 + _MOST_COMPARED // x.shape[1:].numel()]).to_dense().flatten(1)
     return bool(repeat_by_chance(some, len(patterns)).double().mean() > 0.5)
+
+
+def _digests(names: Tensor) -> Tensor:
+    """Fibonacci hashing, under which no two of 10,000 consecutive integers collide."""
+    return names * _GOLDEN >> 48 & 0xFFFF
+
+
+def _first_folds(dealt: Tensor) -> Tensor:
+    """Each digest once, in order, with the first of its folds."""
+    return dealt[:, np.unique(dealt[0].numpy(), return_index=True)[1]]
 
 
 def _name(label: int | str) -> int:

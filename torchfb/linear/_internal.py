@@ -1,6 +1,6 @@
 """What torchfb's other packages may use of this one, beside its public names."""
 
-from torchfb.linear._downdating import UNSEEN, downdated
+from torchfb.linear._downdating import UNSEEN, downdated, nearest_rows
 from torchfb.linear._driver import MAX_ITER, Settings
 from torchfb.linear._elimination import eliminate
 from torchfb.linear._fit import Fit, Model, fit, held_out_outputs
@@ -40,6 +40,7 @@ __all__ = [
     "join_rows",
     "mescom_svm",
     "mostly_copies",
+    "nearest_rows",
     "newton_svm",
     "repeat_by_chance",
     "row_keys",

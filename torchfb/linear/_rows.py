@@ -66,6 +66,13 @@ class Rows:
         return float(len(self) if self.weights is None else self.weights.sum())
 
     @property
+    def weights_or_ones(self) -> Tensor:
+        """Each row's weight."""
+        if self.weights is None:
+            return torch.ones(len(self), dtype=torch.float64, device=self.device)
+        return self.weights
+
+    @property
     def shape(self) -> tuple[int, int]:
         """The numbers of columns and outputs."""
         return self.features.shape[1], self.targets.shape[1]

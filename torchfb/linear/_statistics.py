@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -94,6 +94,11 @@ class Statistics:
         mean, cross = pad(self.target_mean, more), pad(self.cross, (0, 0, *more))
         return replace(self, target_mean=mean, cross=cross, squares=pad(self.squares, more))
 
+    def mapped(self, w: Tensor, intercept: Tensor) -> Statistics:
+        """The statistics of ``features @ w + intercept``."""
+        mean = self.feature_mean @ w + intercept
+        return replace(self, feature_mean=mean, gram=w.T @ self.gram @ w, cross=self.cross @ w)
+
     def on(self, columns: Tensor) -> Statistics:
         """The statistics of those columns."""
         mean, gram, cross = self.feature_mean[columns], self.gram[columns][:, columns], self.cross[:, columns]
@@ -132,6 +137,11 @@ class FoldStatistics:
 
     parts: tuple[tuple[Part, ...], ...] = ((),) * FOLDS
 
+    @staticmethod
+    def of(folds: Mapping[int, Part]) -> FoldStatistics:
+        """From one part for each fold that has rows."""
+        return FoldStatistics(tuple((folds[fold],) if fold in folds else () for fold in range(FOLDS)))
+
     def __add__(self, other: FoldStatistics) -> FoldStatistics:
         return FoldStatistics(tuple(a + b for a, b in zip(self.parts, other.parts, strict=True)))
 
@@ -149,6 +159,11 @@ class FoldStatistics:
     def shape(self) -> tuple[int, int] | None:
         """The numbers of columns and outputs; None before there are rows."""
         return next((parts[0].shape for parts in self.parts if parts), None)
+
+    @property
+    def shows_rows(self) -> bool:
+        """Whether rows can be read back: a fold keeps them as they are, or is the mean and spread of two."""
+        return bool(self.filled) and (_stay_rows(sum(self.parts, ())) or bool({1, 2} & set(self.counts)))
 
     def add(self, rows: Rows, columns: int, expand: Callable[[Tensor], Tensor]) -> FoldStatistics:
         """The statistics with ``rows`` too, each in the fold of its key.
@@ -229,10 +244,10 @@ class FoldStatistics:
                 raise ValueError(f"The saved statistics hold {key!r}, which belongs to no fold.")
             check_finite(f"The saved statistic {key!r}", value.values() if is_sparse(value) else value)
             folds[int(fold)][name] = value
-        parts = tuple((_checked(tensors),) if tensors else () for tensors in folds)
-        if len({part.shape for part in sum(parts, ())}) > 1:
+        parts = {fold: _checked(tensors) for fold, tensors in enumerate(folds) if tensors}
+        if len({part.shape for part in parts.values()}) > 1:
             raise ValueError("The folds of the saved statistics differ in their columns or outputs.")
-        return FoldStatistics(parts)
+        return FoldStatistics.of(parts)
 
 
 def _pooled(parts: Sequence[Part]) -> Part:

@@ -23,7 +23,7 @@ from torchfb.nn._features import (
 )
 from torchfb.nn._head import Head
 from torchfb.nn._importance import shuffling_shares
-from torchfb.nn._learned import SAMPLE_ROWS, LearnedLayer
+from torchfb.nn._learned import ROWS_PER_CENTRE, SAMPLE_ROWS, LearnedLayer
 from torchfb.nn._sample import HeldOutSample
 from torchfb.nn._stream import RowStream, with_indicators
 from torchfb.prox import Penalty
@@ -47,8 +47,8 @@ class ELMHead(Head):
         activation: sigmoid, tanh, relu, gelu, silu, softplus, sin, gaussian or identity; or any callable.
         bias: Whether the output has an unpenalised intercept.
         init: ``"scaled"`` divides the random weights by √fan-in; ``"uniform"`` is U(−1, 1), as in the papers.
-            ``"learned"`` has radial units at training rows instead, in a metric that the fit learns. It
-            takes no ``activation`` or ``direct``, and holds the inputs in memory until the solve.
+            ``"learned"`` has radial units instead, at most one for every three rows, in a metric that the fit
+            learns. It takes no ``activation`` or ``direct``, and holds the inputs in memory until the solve.
         method: The solver, as for :func:`torchfb.lasso`.
         seed: For the hidden layer and the folds. None draws a random layer from torch's global stream.
         task: ``"classification"`` or ``"regression"``; by default integer ``y`` means classes.
@@ -159,7 +159,7 @@ class ELMHead(Head):
         return x
 
     def _check_inputs(self, x: Tensor) -> None:
-        if isinstance(layer := self._layer, RandomLayer) and layer.units:
+        if isinstance(layer := self._layer, RandomLayer) and layer.units and len(x):
             layer.warn_of_saturation(x[:: 1 + len(x) // _SATURATION_ROWS].to(self.weight.dtype))
 
     def _layer_is_fixed(self, stream: RowStream) -> bool:
@@ -172,7 +172,7 @@ class ELMHead(Head):
             raise ValueError(
                 "A layer cannot be learned from censored times; use a random layer, or LinearHead."
             )
-        count, outputs = max(SAMPLE_ROWS, self._built_units), self._outputs_for(stream)
+        count, outputs = max(SAMPLE_ROWS, ROWS_PER_CENTRE * self._built_units), self._outputs_for(stream)
         rows = _last_keys(with_indicators(Rows.join(stream.batches), outputs), count) if stream else None
         if group is not None:
             parts = [part for part in gather(rows and rows.map(Tensor.cpu), group) if part]
@@ -187,14 +187,18 @@ class ELMHead(Head):
     def _with_importance(self, layer: FeatureMap, w: Tensor, sample: HeldOutSample) -> FeatureMap:
         if not isinstance(layer, LearnedLayer):
             return layer
-        shares = shuffling_shares(lambda x: layer(x) @ w, sample.inputs.to(w.dtype), sample.fair_weights())
+        rows, weights = sample.inputs.to(w.dtype), sample.fair_weights()
+        if not len(rows):  # the head was loaded; its centres lie as its rows did
+            rows = torch.cat([layer.places, layer.knots[len(layer.knots) // 2][None]])
+            weights = weights.new_ones(len(rows))
+        shares = shuffling_shares(lambda x: layer(x) @ w, rows, weights)
         return replace(layer, importance=shares.to(w.dtype))
 
     def _check_forgettable(self) -> None:
         if self.init == "learned":
             raise ValueError(
-                "A learned layer's centres are training rows, and its metric was fitted to them, so it "
-                "cannot forget; fit it again without those rows, or use a random layer."
+                "A learned layer's centres and metric were fitted to the rows, so it cannot forget them; fit "
+                "it again without those rows, or use a random layer."
             )
 
     def _arguments(self) -> dict[str, Any]:
@@ -209,7 +213,7 @@ def _last_keys(batch: Rows, count: int) -> Rows:
     """
     x, targets, keys = batch.features, batch.targets, batch.keys
     assert keys is not None
-    weights = torch.ones_like(keys, dtype=torch.float64) if batch.weights is None else batch.weights
+    weights = batch.weights_or_ones
     counted = weights.nonzero()[:, 0]
     names, entry = keys[counted].unique(return_inverse=True)
     totals = weights.new_zeros(len(names)).index_add_(0, entry, weights[counted])

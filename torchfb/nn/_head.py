@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import threading
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,7 +15,7 @@ from torch.nn.functional import linear, logsigmoid, pad
 
 from torchfb import losses, methods
 from torchfb._compat import former_classes
-from torchfb._support.checks import check_count, check_memory, warn
+from torchfb._support.checks import check_count, check_memory
 from torchfb._support.distributed import ProcessGroup, gather, together
 from torchfb._support.precision import check_float64, full_precision, has_float64
 from torchfb.linear import GLMResult, LassoResult
@@ -30,14 +32,16 @@ from torchfb.linear._internal import (
 )
 from torchfb.methods._internal import as_penalty
 from torchfb.nn._batches import Transform, batches, frozen, transformed
-from torchfb.nn._calibration import calibrate as fit_calibration
+from torchfb.nn._calibration import calibrate as calibrate_on_rows
+from torchfb.nn._calibration import calibrate_by_moments
 from torchfb.nn._features import FeatureMap, are_equal, tensors_of
+from torchfb.nn._merging import merged, without
 from torchfb.nn._readout import Readout
 from torchfb.nn._sample import HeldOutSample, held_out_residuals
-from torchfb.nn._stream import RowStream
+from torchfb.nn._stream import History, RowStream
 from torchfb.nn._targets import ClassWeight, Kind, Task, check_two_classes, class_scores, kind_of, loss_for
 from torchfb.prox import Penalty
-from torchfb.result import Callback, DataWarning
+from torchfb.result import Callback
 
 __getattr__ = former_classes(__name__)
 
@@ -50,7 +54,8 @@ class Head(Readout):
 
     _flags = ("fitted", "classifies", "calibrated", "flat", "multilabel")
     _classifies = _flat = _multilabel = False
-    _rows_lost = False  # whether the weights come from rows that a load or a pruning left behind
+    _rows_lost = False  # whether any fitted weights come from rows that a load or a pruning left behind
+    _penalty_lost = False  # whether a model file could not hold the penalty
     _keeps_residuals = False  # whether a solve leaves held-out residuals and their weights in _residuals
     _residuals: tuple[Tensor, Tensor]
     max_inputs: int | None = None
@@ -186,20 +191,14 @@ class Head(Readout):
         """Add a batch to the rows seen so far. The weights change at the next :meth:`solve`.
 
         After the first batch, labels may name new classes, for which that solve adds outputs. Several
-        threads may call this at once.
+        threads may call this at once. A head that was pruned, or loaded without its statistics, refuses.
         """
         check_float64(self.weight.device)
         with self._lock:
+            stream = self._held_rows("This head")
             groups = Groups.of(groups, self._stream.dealt)
             batch = self._read(x, y, sample_weight, offset, groups, classes=self._classes_with(y))
-            batch = batch.weighing_classes(class_weight)
-            if self._rows_lost:
-                warn(
-                    "This head does not hold the rows that it was fitted to, so solve will forget them. Save "
-                    "it with statistics=True and prune it last; or call reset() to start afresh.",
-                    DataWarning,
-                )
-            self._stream, self._rows_lost = self._extend(self._stream.to(self.weight.device), batch), False
+            self._stream, self._rows_lost = self._extend(stream, batch.weighing_classes(class_weight)), False
 
     @torch.no_grad()
     def solve(
@@ -227,27 +226,27 @@ class Head(Readout):
         l2 = check_strength("l2", self.l2 if l2 is None else l2)
         check_float64(self.weight.device)
         with self._lock, full_precision(self.weight.device):
-            stream = self._stream.to(self.weight.device)
-            return self._solve(stream, lam, l2, settings, calibrate, x0, process_group)
+            return self._solve(self._held_rows("This head"), lam, l2, settings, calibrate, x0, process_group)
 
     @torch.no_grad()
     def merge(self, *others: Head, **options: Any) -> LassoResult | GLMResult:
         """Add the rows that other heads have seen, from their statistics, and solve for them all.
 
         All heads need the squared loss, the same features and the same ``seed``. A loaded one must have been
-        saved with ``statistics=True``. The others are not changed; if it fails, neither is this one.
+        saved with ``statistics=True``. The others are not changed; if it fails, neither is this one. A head
+        that was merged before, or fitted with ``class_weight="balanced"``, is refused.
 
         Args:
             *others: Heads that were fitted or updated. They may know other classes.
             **options: Those of :meth:`solve`.
         """
         with self._lock:
-            stream = self._held_rows("This head")
+            stream = self._held_statistics("This head")
             for other in others:
                 self._check_mergeable(other)
-                if not (theirs := other._held_rows("The other head").to(self.weight.device)):
+                if not (theirs := other._held_statistics("The other head").to(self.weight.device)):
                     raise ValueError("The other head holds no rows; fit or update it, and do not reset it.")
-                stream += theirs.widened(max(theirs.classes, self._classes))
+                stream = merged(stream, theirs.widened(max(theirs.classes, self._classes)))
             return self._solve_instead(stream, options)
 
     @torch.no_grad()
@@ -263,30 +262,31 @@ class Head(Readout):
         transform: Transform | None = None,
         **options: Any,
     ) -> LassoResult | GLMResult:
-        """Take rows out of a squared-loss head's statistics and stored sample, and solve for the rest.
+        """Take rows out of a squared-loss head's statistics and sample, and solve for the rest.
 
         Give the rows as they were given to :meth:`fit` or :meth:`update`, with the same weights, offsets,
-        groups and transform. The classes keep their weights, so ``class_weight`` is needed only if it
-        differed between batches. ``options`` are those of :meth:`solve`. If it fails, the head stays as it
-        was.
+        groups and transform; they may be rounded otherwise. ``class_weight`` is needed only if it differed
+        between batches. ``options`` are those of :meth:`solve`. If it fails, the head stays as it was.
 
         Raises:
-            ValueError: The head has another loss or a learned layer, or can tell that it does not hold the
-                rows. Beyond about 2000 rows, it cannot always tell.
+            ValueError: The head has another loss, a learned layer or balanced classes; weights, offsets or
+                groups are missing; or it can tell that it does not hold the rows. It cannot always tell once
+                it has been saved, or beyond about 2000 rows.
         """
         self._check_forgettable()
         with self._lock, frozen(transform), full_precision(self.weight.device):
-            if not (stream := self._held_rows("This head")):
+            if not (stream := self._held_statistics("This head")):
                 raise ValueError("This head holds no rows to forget; fit it, and do not reset it.")
             groups, classes = Groups.of(groups, stream.dealt), stream.classes
             gone = self._read(x, y, sample_weight, offset, groups, transform, classes=classes)
-            rest = stream.without(
-                gone, class_weight, self._layer, self._outputs_for(stream), self.weight.dtype
-            )
+            if sample_weight is not None:
+                gone = replace(gone, history=gone.history | History.SAMPLE_WEIGHTS)
+            outputs = self._outputs_for(stream)
+            rest = without(stream, gone, class_weight, self._layer, outputs, self.weight.dtype)
             return self._solve_instead(rest, options)
 
     def reset(self) -> None:
-        """Forget the rows seen so far, and free their memory. The fitted weights stay."""
+        """Start a new set of rows for :meth:`update`. The fitted weights stay until the next solve."""
         self._stream, self._rows_lost = RowStream(), False
 
     # What a subclass supplies.
@@ -321,25 +321,29 @@ class Head(Readout):
 
     def _held_rows(self, name: str) -> RowStream:
         """The summary of all the rows behind the weights."""
-        if self._rows_lost:
+        if self._rows_lost and self._fitted:
             raise ValueError(
-                f"{name} does not hold the rows that it was fitted to; save it with statistics=True, and "
+                f"{name} does not hold the rows that it was fitted to, so its fit would be lost. Call fit or "
+                "reset to start afresh. To go on from a squared-loss head, save it with statistics=True, and "
                 "prune it last."
             )
+        return self._stream.to(self.weight.device)
+
+    def _held_statistics(self, name: str) -> RowStream:
+        """The same, of a head that can merge and forget."""
+        stream = self._held_rows(name)
         if not self._loss_for(self._stream.kind).is_squared_error:
             raise ValueError(
                 f"{name} has the {self._loss_for(self._stream.kind).name} loss, but only the squared loss "
                 "has statistics that merge and forget; build it with loss='squared'."
             )
-        return self._stream.to(self.weight.device)
+        return stream
 
     def _check_mergeable(self, other: Any) -> None:
         if not isinstance(other, Head):
             raise TypeError(
                 f"merge takes heads, not a {type(other).__name__}; read a file with torchfb.load."
             )
-        if other is self:
-            raise ValueError("A head cannot merge itself: its rows would count twice. Give the other heads.")
         if self.in_features != other.in_features or not are_equal(self._layer, other._layer):
             raise ValueError(
                 "The heads have different inputs or hidden layers, so their statistics do not add. Build "
@@ -430,6 +434,11 @@ class Head(Readout):
         x0: Tensor | None,
         group: ProcessGroup,
     ) -> LassoResult | GLMResult:
+        if self._penalty_lost and self.penalty is None:
+            raise ValueError(
+                "This head had a penalty that its model file could not hold. Set head.penalty before you fit "
+                "it again."
+            )
         own, dtype = own.widened(max(gather(own.classes, group))), self.weight.dtype
         outputs = self._outputs_for(own)
         kinds = [kind for kind in gather(own.kind if own.has_weight else None, group) if kind]
@@ -439,28 +448,32 @@ class Head(Readout):
             )
         layer, loss = self._layer_for(own, group), self._loss_for(kinds[0])
         _check_layer(layer, group)
+        gives_logits = loss.targets in ("classes", "labels")
+        calibrate = calibrate and kinds[0] == "classes" and not gives_logits
+        with together(group):
+            in_folds = own.with_copies_spread(self.seed or 0) if calibrate or "cv" in (lam, l2) else own
         if loss.is_squared_error:
-            own = own.reduced(layer, outputs, dtype).compacted()
+            is_spread, own = in_folds is not own, own.reduced(layer, outputs, dtype).compacted()
+            in_folds = in_folds.reduced(layer, outputs, dtype).compacted() if is_spread else own
         elif not all(gather(bool(own.batches), group)):
             raise ValueError("With this loss every rank must give a batch, if only an empty one.")
 
-        stream = own.of_all_ranks(group, self.weight.device)
+        stream = in_folds.of_all_ranks(group, self.weight.device)
         if stream.class_totals is not None:
             check_two_classes(stream.class_totals)
-        sample, gives_logits = stream.sample(), loss.targets in ("classes", "labels")
-        calibrate = calibrate and stream.classes > 0 and not gives_logits
-        if calibrate or "cv" in (lam, l2):
-            stream.warn_of_copies(sample)
+        sample = stream.sample()
         self._check_inputs(sample.inputs)
         model = Model.of(loss, self.penalty, self.bias is not None, None if loss.is_squared_error else group)
-        data = stream.statistics if loss.is_squared_error else own.rows(layer, loss, outputs, dtype)
+        data = stream.statistics if loss.is_squared_error else in_folds.rows(layer, loss, outputs, dtype)
         found = fit(model, data, lam, l2, settings, dtype, x0, self.max_inputs, self.one_standard_error)
 
         calibration = None
-        if calibrate:
+        if calibrate and History.NOT_SAMPLED in stream.history:
+            calibration = calibrate_by_moments(found.held_out_statistics(), sample.totals)
+        elif calibrate:
             few = sample.in_few_folds()
             scores = class_scores(found.held_out(layer(few.inputs.to(dtype)), few.keys))
-            calibration = fit_calibration(scores, few.labels, few.fair_weights())
+            calibration = calibrate_on_rows(scores, few.labels, few.fair_weights())
         elif gives_logits and (weighted := stream.class_totals) is not None:  # it undoes the class weights
             calibration = pad((sample.totals / weighted).where(weighted > 0, 1).log(), (1, 0), value=1)
         if self._keeps_residuals:
@@ -506,8 +519,11 @@ class Head(Readout):
         layer, used = self._layer, self.weight.ne(0).any(0)
         used[layer.units :] = True
         self._adopt(layer.keep(used[: layer.units]), self.weight[:, used])
-        self.reset()
-        self._rows_lost = True
+        self._drop_rows()
+
+    def _drop_rows(self) -> None:
+        """Free the rows seen. Unlike after :meth:`reset`, no later batch may replace the fit."""
+        self._stream, self._rows_lost = RowStream(), True
 
     def _arguments(self) -> dict[str, Any]:
         names = inspect.signature(type(self)).parameters
@@ -515,13 +531,12 @@ class Head(Readout):
 
     def _statistics(self) -> dict[str, Tensor]:
         """What ``save(statistics=True)`` adds to a model file."""
-        state = self._stream.state()
-        if not self._stream.statistics.filled or any(tensor.is_sparse for tensor in state.values()):
+        if not self._stream.statistics.filled:
             raise ValueError(
-                "This head holds no statistics. Only the squared loss on dense rows has them, and reset, "
-                "prune and loading without them drop them; fit it again, or leave out statistics=True."
+                "This head holds no statistics. Only the squared loss has them, and reset, prune and loading "
+                "without them drop them; fit it again, or leave out statistics=True."
             )
-        return state
+        return self._stream.compacted().unsampled().state()
 
     def _load_statistics(self, state: Mapping[str, Tensor]) -> None:
         stream = RowStream.from_state(state)
@@ -531,8 +546,8 @@ class Head(Readout):
     def _prepare_to_load(self, state: dict[str, Any], prefix: str) -> None:
         """Drop the rows seen, and follow a pruning or undo one."""
         layer, weight = self._layer, state.get(prefix + "weight", self.weight)
-        self.reset()
-        self._rows_lost, units = bool(weight.any()), layer.units + weight.shape[-1] - layer.width
+        self._drop_rows()
+        units = layer.units + weight.shape[-1] - layer.width
         if units == layer.units or units < 0 or weight.shape[:-1] != (self.out_features,):
             return
         blank = self._blank_layer(units)
@@ -549,7 +564,21 @@ class Head(Readout):
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_stream": self._stream.state(), "_lock": None}
+        """A pickle has statistics, but no rows unless they still wait for the first solve."""
+        stream, lost = self._stream.compacted(), self._rows_lost
+        if not (stream.batches or stream.statistics.shows_rows):
+            stream = stream.unsampled() if stream else stream
+        elif self._fitted:
+            stream, lost = RowStream(), True
+        return super().__getstate__() | {"_stream": stream.state(), "_rows_lost": lost, "_lock": None}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Head:
+        """A copy stays in memory, so it shares the rows, which are never changed in place."""
+        memo[id(self)] = twin = type(self).__new__(type(self))
+        state = super().__getstate__() | {"_stream": RowStream().state(), "_lock": None}
+        twin.__setstate__(copy.deepcopy(state, memo))
+        twin._stream = self._stream
+        return twin
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -1,4 +1,4 @@
-"""The rows on which a head is calibrated."""
+"""The rows on which a head is calibrated. They stay in memory, and are never saved."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfb._compat import former_classes
-from torchfb.linear._internal import KEY_BITS, UNSEEN, Fit, Rows, fold_of, join_rows, row_keys, take_rows
+from torchfb.linear._internal import KEY_BITS, Fit, Rows, fold_of, join_rows, row_keys, take_rows
 from torchfb.losses import Loss
 from torchfb.nn._features import FeatureMap
 from torchfb.nn._targets import class_totals
@@ -62,7 +62,7 @@ class HeldOutSample:
         """Every row of the batch."""
         assert batch.keys is not None
         labels, keys, targets = batch.targets, batch.keys, batch.targets
-        weights = torch.ones_like(keys, dtype=torch.float64) if batch.weights is None else batch.weights
+        weights = batch.weights_or_ones
         if classes:
             targets = weights.new_empty(len(keys), 0)
         else:
@@ -72,26 +72,15 @@ class HeldOutSample:
         totals = class_totals(labels, weights, classes or 1)
         return HeldOutSample(batch.features, labels, keys, weights, targets, totals)
 
-    def without(self, gone: HeldOutSample, has_groups: bool) -> HeldOutSample:
-        """The sample less these rows. It is not filled up again, since the other rows are not at hand.
+    def emptied(self) -> HeldOutSample:
+        """The totals alone."""
+        return self[self.keys.new_empty(0)].map(Tensor.to_dense)
 
-        Unless the rows come with groups, one that the sample holds under another key was fitted with a group.
-
-        Raises:
-            ValueError: The sample shows that they were not all among its rows, in these folds.
-        """
-        names, entry = torch.cat([self._names, gone._names]).unique(return_inverse=True)
-        own, theirs = entry.split([len(self.keys), len(gone.keys)])
-        held = self.weights.new_zeros(len(names)).index_add_(0, own, self.weights)
-        left, totals = held.index_add(0, theirs, gone.weights, alpha=-1), self.totals - gone.totals
-        is_overdrawn = self.is_whole and (left < -_ROUND_OFF * held).any()
-        is_misplaced = (
-            not has_groups and ((held[theirs] == 0) & torch.isin(gone._contents, self._contents)).any()
+    def as_rows(self) -> Rows:
+        """With class indices as targets where there are classes."""
+        return Rows(
+            self.inputs, self.targets if self.targets.shape[1] else self.labels, self.weights, keys=self.keys
         )
-        if is_overdrawn or is_misplaced or (totals < -_ROUND_OFF * self.totals).any():
-            raise ValueError(UNSEEN)
-        rest = replace(self, weights=left[own], totals=totals.where(totals > _ROUND_OFF * self.totals, 0))
-        return rest[(rest.weights > _ROUND_OFF * self.weights).nonzero()[:, 0]]
 
     def map(self, function: Callable[[Tensor], Tensor]) -> HeldOutSample:
         """The sample with ``function`` applied to each of its tensors."""
@@ -109,7 +98,7 @@ class HeldOutSample:
     def thinned(self) -> HeldOutSample:
         """The sample of these rows: a copy of each class's share of them."""
         counted = self.weights.nonzero()[:, 0]
-        names, entry = self._names[counted].unique(return_inverse=True)
+        names, entry = self.names[counted].unique(return_inverse=True)
         weights = self.weights.new_zeros(len(names)).index_add_(0, entry, self.weights[counted])
         rows = torch.empty_like(names).scatter_reduce_(0, entry, counted, "amin", include_self=False)
         kept = (_ranks(names >> KEY_BITS) < self._quota).nonzero()[:, 0]
@@ -138,14 +127,9 @@ class HeldOutSample:
         return self.weights * (self.totals / held)[self.labels] * (held.sum() / self.totals.sum())
 
     @property
-    def _names(self) -> Tensor:
+    def names(self) -> Tensor:
+        """A number for each distinct row and class."""
         return self.labels << KEY_BITS | self.keys
-
-    @property
-    def _contents(self) -> Tensor:
-        """A hash of each row's inputs, label and targets, which is too long to collide."""
-        outcome = torch.column_stack([self.labels.double(), self.targets])
-        return (row_keys(self.inputs, 1) << KEY_BITS | row_keys(self.inputs, 2)) ^ row_keys(outcome, 1)
 
     @property
     def _quota(self) -> int:
@@ -164,8 +148,7 @@ def held_out_residuals(
         rows = Rows(layer(few.inputs.to(dtype)), few.targets, few.weights, keys=few.keys)
     assert rows.keys is not None
     outputs = found.held_out(rows.features, rows.keys) + (0 if rows.offset is None else rows.offset)
-    weights = outputs.new_ones(len(rows)) if rows.weights is None else rows.weights
-    return rows.targets - loss.mean(outputs), weights
+    return rows.targets - loss.mean(outputs), rows.weights_or_ones
 
 
 def _ranks(labels: Tensor) -> Tensor:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from enum import IntFlag
 from typing import Any
 
 import torch
@@ -11,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfb._compat import former_classes
-from torchfb._support.checks import check_finite, check_memory, check_row_weights, warn
+from torchfb._support.checks import check_finite, check_memory, check_row_weights
 from torchfb._support.distributed import ProcessGroup, gather
 from torchfb.linear._internal import (
     FOLDS,
@@ -20,7 +22,6 @@ from torchfb.linear._internal import (
     Rows,
     check_offset,
     check_size,
-    downdated,
     is_sparse,
     mostly_copies,
     row_keys,
@@ -37,12 +38,25 @@ from torchfb.nn._targets import (
     indicators,
     target_matrix,
 )
-from torchfb.result import DataWarning
 
 _WAITING_ROWS = 4000  # in batches' samples; merging them only now and then spares copies
+_MOST_COPIES = 100  # of the average pattern, when a sample stands for all the rows
 _FEATURE_ROWS = 4096  # a layer's workspace is several times its output
 
 __getattr__ = former_classes(__name__)
+
+
+class History(IntFlag):
+    """What happened to some of a stream's rows that their statistics do not show. Files hold the values."""
+
+    NONE = 0
+    SAMPLE_WEIGHTS = 1
+    OFFSETS = 2
+    NO_GROUPS = 4
+    CLASS_WEIGHTS = 8
+    UNLIKE_CLASS_WEIGHTS = 16  # between batches
+    BALANCED = 32
+    NOT_SAMPLED = 64  # so the sample has only its totals
 
 
 @dataclass(frozen=True)
@@ -60,6 +74,8 @@ class RowStream:
         hashed: How many rows were given a fold by their own hash, batch by batch.
         dealt: The groups that ``fit`` gave folds, which their later rows must share; as in ``Groups``.
         size: The bytes of the inputs in ``batches``.
+        history: What ``merge`` and ``forget`` must know to give the fresh fit, or refuse.
+        sources: A random number for each head that began these rows, so that none is merged twice.
     """
 
     statistics: FoldStatistics = field(default_factory=FoldStatistics)
@@ -71,6 +87,8 @@ class RowStream:
     hashed: int = 0
     size: int = 0
     dealt: Tensor | None = None
+    history: History = History.NONE
+    sources: frozenset[int] = frozenset()
 
     @staticmethod
     def of(
@@ -79,6 +97,9 @@ class RowStream:
         """One batch, with its targets, weights and offset checked."""
         weights, totals, flat = check_row_weights(sample_weight, len(x), x.device), None, y.ndim == 1
         offset = None if offset is None else check_offset(offset, len(x), outputs, x.device)
+        history = History.NONE if offset is None else History.OFFSETS
+        if weights is not None and (weights != 1).any():
+            history |= History.SAMPLE_WEIGHTS
         if kind == "classes":
             if offset is not None and loss.targets not in ("classes", "labels"):
                 raise ValueError("An offset on classes is a logit; use the softmax or logistic loss.")
@@ -100,8 +121,10 @@ class RowStream:
             loss.check(y := target_matrix(y, len(x), outputs))
             if offset is not None and loss.is_squared_error:
                 y, offset = y - offset, None
-        batch = Rows(x, y, weights, offset)
-        return RowStream(batches=(batch,), class_totals=totals, flat=flat, multilabel=kind == "labels")
+        batches, multilabel = (Rows(x, y, weights, offset),), kind == "labels"
+        return RowStream(
+            batches=batches, class_totals=totals, flat=flat, multilabel=multilabel, history=history
+        )
 
     def in_folds(self, hashed: Tensor, seed: int, groups: Groups | None, complete: bool) -> RowStream:
         """One batch, with keys from the rows of ``hashed`` and with its sample."""
@@ -110,7 +133,8 @@ class RowStream:
         keys = row_keys(hashed, seed, groups, targets) if len(batch) else batch.targets.new_empty(0).long()
         batch, count = replace(batch, keys=keys), 0 if complete or groups is not None else len(batch)
         samples, dealt = (HeldOutSample.of(batch, self.classes),), None if groups is None else groups.dealt
-        return replace(self, batches=(batch,), samples=samples, hashed=count, dealt=dealt)
+        history = self.history | History.NO_GROUPS if groups is None else self.history
+        return replace(self, batches=(batch,), samples=samples, hashed=count, dealt=dealt, history=history)
 
     def weighing_classes(
         self, weight: ClassWeight, complete: bool = False, group: ProcessGroup = None
@@ -127,23 +151,27 @@ class RowStream:
         if isinstance(weight, str) and not complete:
             raise ValueError("Balancing needs all labels at once; give class_weight as one number per class.")
         factors = class_factors(weight, batch.targets, batch.weights, self.classes, group)
-        weights = factors[batch.targets] * (1 if batch.weights is None else batch.weights)
-        return replace(
-            self, batches=(replace(batch, weights=weights),), class_totals=self.class_totals * factors
-        )
+        batch = replace(batch, weights=factors[batch.targets] * batch.weights_or_ones)
+        history = self.history | History.CLASS_WEIGHTS
+        if isinstance(weight, str):
+            history |= History.BALANCED
+        return replace(self, batches=(batch,), class_totals=self.class_totals * factors, history=history)
 
     def __bool__(self) -> bool:
         return bool(self.statistics.filled or self.batches or self.samples)
 
     def __add__(self, other: RowStream) -> RowStream:
         if not (self and other):
-            return self or other
+            only = self or other
+            return replace(only, sources=only.sources or frozenset([secrets.randbits(63)])) if only else only
         if self.kind != other.kind:
             raise ValueError("y changed between class indices and float targets; keep its dtype, or reset().")
         old, new = (stream.widened(max(self.classes, other.classes)) for stream in (self, other))
-        samples = old.samples + new.samples
+        samples, history = old.samples + new.samples, old.history | new.history
+        if History.CLASS_WEIGHTS in history and not old.weighs_classes_like(new):
+            history |= History.UNLIKE_CLASS_WEIGHTS
         waiting = sum(len(sample.keys) for sample in samples[1:])
-        return replace(
+        both = replace(
             new,
             statistics=old.statistics + new.statistics,
             batches=old.batches + new.batches,
@@ -152,7 +180,10 @@ class RowStream:
             hashed=old.hashed + new.hashed,
             size=old.size + new.size,
             dealt=Groups.both_dealt(old.dealt, new.dealt),
+            history=history,
+            sources=old.sources | new.sources,
         )
+        return both.unsampled() if History.NOT_SAMPLED in history else both
 
     @property
     def classes(self) -> int:
@@ -169,18 +200,57 @@ class RowStream:
         """Whether any row weighs something."""
         return bool(self.statistics.filled) or any(batch.weight for batch in self.batches)
 
+    @property
+    def class_factors(self) -> Tensor:
+        """Each class's weight; NaN for one with no rows."""
+        assert self.class_totals is not None
+        return self.class_totals / torch.stack([sample.totals for sample in self.samples]).sum(0)
+
+    def weighs_classes_like(self, other: RowStream) -> bool:
+        """Whether each class that both have has the same weight in both."""
+        return not ((self.class_factors / other.class_factors - 1).abs() > 1e-9).any()
+
+    def unsampled(self) -> RowStream:
+        """The summary without the rows of its sample."""
+        samples = tuple(sample.emptied() for sample in self.samples)
+        samples = samples and (HeldOutSample.join(samples),)
+        return replace(self, samples=samples, history=self.history | History.NOT_SAMPLED)
+
     def sample(self) -> HeldOutSample:
         """The sample of all the rows."""
         return HeldOutSample.join(self.samples)
 
-    def warn_of_copies(self, sample: HeldOutSample) -> None:
-        """Warn if the folds would each hold out whole patterns."""
-        if mostly_copies(self.hashed, len(sample.keys)) and sample.is_whole:
-            warn(
-                "The rows are copies of a few patterns, and each fold holds out whole patterns, which "
-                "misleads cross-validation and calibration. Use fit(x, y), or give update a group per row.",
-                DataWarning,
+    def with_copies_spread(self, seed: int) -> RowStream:
+        """The rows in the folds that ``fit(x, y)`` gives them, if batches have brought a few patterns often.
+
+        Their hashes hold out whole patterns, which would mislead cross-validation and calibration.
+        """
+        if not self.hashed or not (sample := self.sample()).is_whole:
+            return self
+        if not mostly_copies(self.hashed, len(sample.keys)):
+            return self
+        if not self.statistics.filled:
+            rows = plain = Rows.join(self.batches)
+            if History.CLASS_WEIGHTS in self.history:
+                factors = self.class_factors[rows.targets]
+                plain = replace(rows, weights=(rows.weights_or_ones / factors).nan_to_num(0))
+        elif self.classes and History.UNLIKE_CLASS_WEIGHTS not in self.history:  # the sample has every row
+            total = min(self.hashed, _MOST_COPIES * len(sample.keys))
+            copies = (total * sample.weights / sample.weights.sum()).round().clamp(min=1).long()
+            plain = replace(sample.as_rows(), weights=sample.weights / copies)
+            plain = plain[torch.repeat_interleave(copies)]
+            rows = replace(plain, weights=plain.weights_or_ones * self.class_factors[plain.targets])
+        else:
+            raise ValueError(
+                "The rows are copies of a few patterns, and each fold holds out whole patterns, which would "
+                "mislead cross-validation. Use fit(x, y), give update a group for each row, or give lam and "
+                "l2 as numbers."
             )
+        keys = row_keys(rows.features, seed, None, rows.targets)
+        samples = (HeldOutSample.of(replace(plain, keys=keys), self.classes),)
+        return replace(
+            self, statistics=FoldStatistics(), batches=(replace(rows, keys=keys),), samples=samples
+        )
 
     def widened(self, classes: int) -> RowStream:
         """The same rows, among more classes."""
@@ -199,31 +269,9 @@ class RowStream:
         statistics = self.statistics
         for batch in self.batches:
             statistics = statistics.add(
-                with_indicators(batch, outputs), layer.width, lambda x: _features(layer, x, dtype)
+                with_indicators(batch, outputs), layer.width, lambda x: features_of(layer, x, dtype)
             )
         return replace(self, statistics=statistics, batches=(), size=0)
-
-    def without(
-        self, gone: RowStream, weight: ClassWeight, layer: FeatureMap, outputs: int, dtype: torch.dtype
-    ) -> RowStream:
-        """For the squared loss: the summary without one batch, whose classes by default weigh as usual."""
-        if gone.kind != self.kind:
-            raise ValueError(
-                "y changed between class indices and float targets; give it the dtype of the fit."
-            )
-        before = self.sample()
-        sample = before.without(
-            HeldOutSample.of_all(gone.batches[0], gone.classes), has_groups=not gone.hashed
-        )
-        totals = self.class_totals
-        if totals is not None:
-            gone = gone.weighing_classes((totals / before.totals).nan_to_num(0) if weight is None else weight)
-            totals = (totals - gone.class_totals).where(sample.totals > 0, 0).clamp(min=0)  # type: ignore[operator]
-        rows = Rows(_features(layer, sample.inputs, dtype), sample.labels if self.classes else sample.targets)
-        statistics = gone.reduced(layer, outputs, dtype).statistics
-        statistics = downdated(self.statistics, statistics, with_indicators(rows, outputs))
-        hashed = max(0, self.hashed - gone.hashed)
-        return replace(self, statistics=statistics, samples=(sample,), class_totals=totals, hashed=hashed)
 
     def compacted(self) -> RowStream:
         """The summary with the products that every solve needs already formed."""
@@ -237,7 +285,9 @@ class RowStream:
             size = 2 * len(x) * layer.width * dtype.itemsize  # the parts, and their concatenation
             remedy = "use fewer of either, or the squared loss, which keeps only statistics"
             check_memory(f"Keeping {layer.width:,} features of {len(x):,} rows", size, x.device, remedy)
-        parts = [_features(layer, part, dtype) for part in ([x] if is_sparse(x) else x.split(_FEATURE_ROWS))]
+        parts = [
+            features_of(layer, part, dtype) for part in ([x] if is_sparse(x) else x.split(_FEATURE_ROWS))
+        ]
         x = parts[0] if len(parts) == 1 else torch.cat(parts)
         check_size(x, outputs, loss, fits=2)  # and that of a fold
         with torch.inference_mode(False):  # autograd refuses targets that were made in inference mode
@@ -271,12 +321,13 @@ class RowStream:
         )
 
     def state(self) -> dict[str, Tensor]:
-        """Named tensors, for a model file or a pickle."""
+        """Named tensors."""
         sections = {
             "folds": self.statistics.state(),
             "sample": vars(self.sample()) if self.samples else {},
             "rows": vars(Rows.join(self.batches)) if self.batches else {},
-            "stream": {k: v for k, v in vars(self).items() if isinstance(v, Tensor | int)},
+            "stream": {k: v for k, v in vars(self).items() if isinstance(v, Tensor | int)}
+            | {"sources": torch.tensor(sorted(self.sources), dtype=torch.long, device="cpu")},
         }
         named = {
             f"{name}.{k}": v for name, part in sections.items() for k, v in part.items() if v is not None
@@ -292,11 +343,13 @@ class RowStream:
         for key, value in state.items():
             section, _, name = key.partition(".")
             sections[section][name] = value.to_sparse_csr() if is_sparse(value) else value
+        summary = {name: value if value.ndim else value.item() for name, value in sections["stream"].items()}
+        summary |= {"history": History(summary["history"]), "sources": frozenset(summary["sources"].tolist())}
         return RowStream(
             FoldStatistics.from_state(sections["folds"]),
             (Rows(**sections["rows"]),) if sections["rows"] else (),
             (HeldOutSample(**sections["sample"]),) if sections["sample"] else (),
-            **{name: value if value.ndim else value.item() for name, value in sections["stream"].items()},
+            **summary,
         )
 
     def check(self, in_features: int, width: int, outputs: int) -> None:
@@ -315,7 +368,8 @@ def with_indicators(batch: Rows, outputs: int) -> Rows:
     return batch if batch.targets.ndim == 2 else replace(batch, targets=indicators(batch.targets, outputs))
 
 
-def _features(layer: FeatureMap, x: Tensor, dtype: torch.dtype) -> Tensor:
+def features_of(layer: FeatureMap, x: Tensor, dtype: torch.dtype) -> Tensor:
+    """The layer's outputs, which must be finite."""
     outputs = layer(x.to(dtype))
     check_finite("The hidden layer's output", outputs.values() if is_sparse(outputs) else outputs)
     return outputs

@@ -29,7 +29,7 @@ _SEQUENTIAL = "torch.nn.Sequential"
 def describe(module: Any, any_penalty: bool = False) -> dict[str, Any]:
     """What :func:`build` needs. A method that has no name becomes ``"auto"``, which changes no output.
 
-    With ``any_penalty``, a penalty that is code becomes None, with a warning.
+    With ``any_penalty``, a penalty that is code is left out with a warning, and the head will ask for it.
 
     Raises:
         TypeError: The module's outputs depend on code that plain data cannot stand for.
@@ -56,11 +56,14 @@ def describe(module: Any, any_penalty: bool = False) -> dict[str, Any]:
                 "state_dict(), and load that into a head built with the same loss."
             )
         arguments["loss"] = {"name": loss.name, **vars(loss)}
+    is_lost = getattr(module, "_penalty_lost", False)
     if arguments.get("penalty") is not None:
         arguments["penalty"] = _describe_penalty(arguments["penalty"], any_penalty)
+        is_lost = arguments["penalty"] is None
     if "method" in arguments:
         arguments["method"] = method_name(arguments["method"]) or "auto"
-    return {"class_path": f"torchfb.{type(module).__name__}", "init_args": arguments}
+    blueprint = {"class_path": f"torchfb.{type(module).__name__}", "init_args": arguments}
+    return blueprint | {"penalty_lost": True} if is_lost else blueprint
 
 
 def build(blueprint: Mapping[str, Any], device: str = "cpu") -> nn.Module:
@@ -75,7 +78,10 @@ def build(blueprint: Mapping[str, Any], device: str = "cpu") -> nn.Module:
         built = (_PENALTIES[term["name"]](**term["init_args"]) for term in terms)
         arguments["penalty"] = reduce(operator.add, built, prox.Zero())
     with torch.random.fork_rng(devices=[]), torch.device(device):
-        return _CLASSES[blueprint["class_path"]](**arguments)
+        module = _CLASSES[blueprint["class_path"]](**arguments)
+    if blueprint.get("penalty_lost"):
+        module._penalty_lost = True
+    return module
 
 
 def method_name(method: str | Method) -> str | None:
@@ -92,7 +98,7 @@ def _describe_penalty(penalty: prox.Penalty, may_drop: bool) -> list[dict[str, A
             raise TypeError("Plain data cannot hold a penalty of your own.")
         warn(
             "A model file holds no code, so it cannot hold a penalty of your own. The loaded head will "
-            "predict the same, but set its penalty again before you refit it.",
+            "predict the same, and refuse to be fitted until you set its penalty again.",
             TorchfbWarning,
         )
         return None

@@ -21,6 +21,7 @@ from torchfb.storage._writing import write_atomically
 
 _FORMAT = "torchfb"
 _STATISTICS = "statistics/"  # then the head's name in the model, a slash, and the tensor's name
+_SPARSE = "/indices", "/values", "/shape"
 
 
 def save(model: nn.Module | TableModel, path: str | Path, *, statistics: bool = False) -> None:
@@ -31,7 +32,8 @@ def save(model: nn.Module | TableModel, path: str | Path, *, statistics: bool = 
             those, or a :class:`~torchfb.data.TableModel`.
         path: The file, usually ending in ``.safetensors``.
         statistics: Whether to add what a squared-loss head keeps of its rows, so that ``update`` and
-            ``solve`` go on after :func:`load`. That includes up to a few thousand of the rows themselves.
+            ``solve`` go on after :func:`load`. Those are sums over the rows; but sparse rows, and rows fewer
+            than half their columns, are stored as they are.
 
     Raises:
         TypeError: The model is of another class, or has a callable activation or a loss of your own.
@@ -49,7 +51,7 @@ def save(model: nn.Module | TableModel, path: str | Path, *, statistics: bool = 
     if statistics and not heads:
         raise ValueError("Only heads keep statistics, and this model has none; leave out statistics=True.")
     for prefix, head in heads.items() if statistics else ():
-        tensors |= {prefix + name: tensor for name, tensor in head._statistics().items()}
+        tensors |= _dense_parts({prefix + name: tensor for name, tensor in head._statistics().items()})
     if any(method_name(head.method) is None for head in heads.values()):
         warn(
             "A model file holds a method only by name. The loaded head will predict the same, but give it "
@@ -75,7 +77,7 @@ def load(path: str | Path) -> Any:
     version = int(text) if text.isdecimal() else FORMAT_VERSION
     metadata = upgraded("model file", str(path), metadata, version)
     try:
-        module = _assemble(json.loads(metadata["module"]), tensors)
+        module = _assemble(json.loads(metadata["module"]), tensors, version)
         if "table" in metadata:
             return TableModel._rebuild(json.loads(metadata["table"]), module, version)
         return module
@@ -85,7 +87,7 @@ def load(path: str | Path) -> Any:
         ) from error
 
 
-def _assemble(blueprint: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
+def _assemble(blueprint: dict[str, Any], tensors: dict[str, Tensor], version: int) -> Any:
     """The module, made of the file's own tensors: no size in the description is ever allocated."""
     module = build(blueprint, "meta")
     layers = [layer for layer in module.modules() if not isinstance(layer, nn.Sequential)]
@@ -98,8 +100,27 @@ def _assemble(blueprint: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
             raise ValueError(f"The tensors of {layer} differ in dtype, or from its sizes.")
     for prefix, head in _heads(module).items():
         if saved := {name.removeprefix(prefix): t for name, t in tensors.items() if name.startswith(prefix)}:
-            head._load_statistics(saved)
+            head._load_statistics(upgraded("statistics", "This file", _with_sparse(saved), version))
     return module
+
+
+def _dense_parts(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """safetensors has no sparse tensors, so each becomes its indices, values and shape."""
+    parts = {name: tensor for name, tensor in tensors.items() if not tensor.is_sparse}
+    for name in tensors.keys() - parts.keys():
+        sparse = tensors[name].coalesce()
+        pieces = sparse.indices(), sparse.values(), torch.tensor(sparse.shape)
+        parts |= {name + suffix: piece for suffix, piece in zip(_SPARSE, pieces, strict=True)}
+    return parts
+
+
+def _with_sparse(parts: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The inverse of :func:`_dense_parts`."""
+    tensors = dict(parts)
+    for name in [name.removesuffix(_SPARSE[0]) for name in parts if name.endswith(_SPARSE[0])]:
+        indices, values, shape = (tensors.pop(name + suffix) for suffix in _SPARSE)
+        tensors[name] = torch.sparse_coo_tensor(indices, values, shape.tolist(), check_invariants=True)
+    return tensors
 
 
 def _heads(module: nn.Module) -> dict[str, Head]:
