@@ -242,3 +242,12 @@ def test_an_interrupted_save_leaves_the_old_files(report, tmp_path, monkeypatch)
     with pytest.raises(KeyboardInterrupt):
         report.save(tmp_path)
     assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {"table.csv": "old"}
+
+
+def test_a_report_does_not_replace_its_data(tmp_path):
+    text = "a,y\n" + "".join(f"{row / 7},{row % 2}\n" for row in range(20))
+    (tmp_path / "table.csv").write_text(text)
+    report = compare("fista", tmp_path / "table.csv", target="y", iterations=2, folds=2, seeds=1)
+    with pytest.raises(ValueError, match="would overwrite the input"):
+        report.save(tmp_path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == [text]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +25,12 @@ _PARSER_NOISE = ("Does not validate", "Subtypes:", "Errors:", "Given value", "Ex
 
 
 def build(name: str, device: torch.device | None, seed: int | None, folds: int | None) -> Any:
-    """The config's ``model``, ``data``, ``trainer`` and ``ckpt_path``. Arguments that are not None win."""
-    settings = _read(name)
+    """The config's ``model``, ``data``, ``trainer`` and ``ckpt_path``. Arguments that are not None win.
+
+    Its ``inputs`` are the config's own file, and every text in it that may name another.
+    """
+    path = _find(name)
+    settings = _read(path, name)
     parser = jsonargparse.ArgumentParser(exit_on_error=False)
     parser.add_argument("--seed_everything", type=bool | int, default=0)
     parser.add_argument("--ckpt_path", type=str | None)
@@ -50,11 +56,23 @@ def build(name: str, device: torch.device | None, seed: int | None, folds: int |
                 config[key] = seed
     if config.seed_everything is not False:
         seed_everything(int(config.seed_everything), verbose=False)
-    instantiate = getattr(parser, "instantiate", None) or parser.instantiate_classes  # its older name
     try:
-        return instantiate(config)
+        built = parser.instantiate(config)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is not a valid config: {_cause(error)}") from None
+    built.inputs = [path, *_texts([settings, config])]  # the parser replaces a nested file by its content
+    return built
+
+
+def _texts(value: Any) -> Iterator[str]:
+    """Each string or path in a nest of settings."""
+    if isinstance(value, str | os.PathLike):
+        yield os.fspath(value)
+    elif isinstance(value, dict | jsonargparse.Namespace):
+        yield from _texts(list(value.values()))
+    elif isinstance(value, list | tuple):
+        for part in value:
+            yield from _texts(part)
 
 
 def _cause(error: Exception) -> str:
@@ -63,7 +81,7 @@ def _cause(error: Exception) -> str:
     return " ".join(line for line in lines if not line.startswith(_PARSER_NOISE))
 
 
-def _read(name: str) -> dict[str, Any]:
+def _find(name: str) -> Path:
     """The file of that name or, failing that, the config that comes with torchfb."""
     path, shipped = Path(name).expanduser(), {path.stem: path for path in config_folder().glob("*.yaml")}
     if not path.is_file():
@@ -72,6 +90,10 @@ def _read(name: str) -> dict[str, Any]:
                 f"There is no config {name}. Those that come with torchfb are {', '.join(sorted(shipped))}."
             )
         path = shipped[path.stem]
+    return path
+
+
+def _read(path: Path, name: str) -> dict[str, Any]:
     try:
         settings = yaml.safe_load(path.read_bytes())
     except yaml.YAMLError as error:

@@ -13,6 +13,7 @@ from torchfb._tabular._internal import guess, importance, outputs, positive_clas
 from torchfb.cli._config import build
 from torchfb.cli._device import usable_device
 from torchfb.cli._outcome import Outcome
+from torchfb.cli._outputs import check_outputs
 from torchfb.data import Evaluation, TableModel
 from torchfb.lightning._internal import FoldDataModule, SolvingModule
 from torchfb.storage._internal import describe
@@ -30,7 +31,8 @@ def fit(arguments: argparse.Namespace) -> Outcome | None:
     device = None if arguments.device is None else usable_device(arguments.device)
     config = build(str(path), device, arguments.seed, arguments.folds)
     module, data, trainer = config.model, config.data, config.trainer
-    _check_outputs(arguments, module, data)
+    check_outputs(arguments.out, arguments.report, config.inputs)
+    _check_can_output(arguments, module, data)
 
     with ProgressBar("training", trainer.max_epochs) as bar:
         trainer.callbacks.append(_Progress(bar))
@@ -64,17 +66,19 @@ class _Progress(Callback):
         self._bar.update(trainer.current_epoch)
 
 
-def _check_outputs(arguments: argparse.Namespace, module: Any, data: Any) -> None:
+def _check_can_output(arguments: argparse.Namespace, module: Any, data: Any) -> None:
     solves = isinstance(module, SolvingModule)
     if arguments.out is not None:
         if not solves:
             raise ValueError(
-                "--out saves the model of an ELMModule or an SVMModule. For any other, set "
-                "enable_checkpointing: true under trainer."
+                "--out saves the model of a LinearHeadModule, an ELMModule or an SVMModule. For any other, "
+                "set enable_checkpointing: true under trainer."
             )
         describe(module._solved)
     if arguments.report is not None and not (solves and isinstance(data, FoldDataModule)):
-        raise ValueError("--report needs an ELMModule or an SVMModule, and one of torchfb's data modules.")
+        raise ValueError(
+            "--report needs a LinearHeadModule, an ELMModule or an SVMModule, and a data module of torchfb's."
+        )
 
 
 def _held_out(module: SolvingModule, data: FoldDataModule) -> Evaluation:

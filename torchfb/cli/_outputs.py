@@ -15,20 +15,27 @@ from torchfb.data import Evaluation, write_csv
 from torchfb.storage import save
 from torchfb.storage._internal import check_writable, write_atomically
 
+# Which plots a report has is known only after the fit.
+_PLOTS = "calibration confusion effects importance lam predictions residuals roc weights"
+REPORT_FILES = ("held_out.csv", *(f"{name}.png" for name in _PLOTS.split()))
 
-def check_outputs(out: str | None, report: str | None, *sources: str) -> None:
-    """Refuse places that cannot be written, without creating anything."""
-    if out is not None and (target := check_writable(out)).exists():
-        for source in sources:
-            if (path := Path(source).expanduser()).exists() and path.samefile(target):
-                raise ValueError(f"--out would overwrite the input {source}; name another file.")
-    if report is not None:
-        inside = Path(report).expanduser().resolve() / "plot.png"
-        first_new = next(path for path in (inside, *inside.parents) if path.parent.exists())
-        try:
-            check_writable(first_new)
-        except OSError:
-            raise OSError(f"Cannot write into {report}; give --report a folder that is writable.") from None
+
+def check_outputs(out: str | None, report: str | None, inputs: Sequence[str | Path]) -> None:
+    """Refuse places that cannot be written, or that hold an input or another output. Nothing is created."""
+    model = None if out is None else check_writable(out, inputs)
+    if report is None:
+        return
+    folder = Path(report).expanduser().resolve()
+    inside = folder / "plot.png"
+    try:
+        check_writable(next(path for path in (inside, *inside.parents) if path.parent.exists()))
+    except OSError:
+        raise OSError(f"Cannot write into {report}; give --report a folder that is writable.") from None
+    files = [(folder / name).resolve() for name in REPORT_FILES]
+    for file in filter(Path.exists, files):
+        check_writable(file, inputs)
+    if model in (*files, folder, *folder.parents):
+        raise ValueError(f"--report {report} needs the place of --out {out}; give the model another name.")
 
 
 def write_outputs(outcome: Outcome, out: str | None, report: str | None) -> Iterator[str]:

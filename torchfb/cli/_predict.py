@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
     from torchfb.storage import load
     from torchfb.storage._internal import write_atomically
 
-    check_outputs(arguments.out, None, arguments.model, arguments.file)
+    check_outputs(arguments.out, None, [arguments.model, arguments.file])
     device, model = usable_device(arguments.device), load(arguments.model)
     if not isinstance(model, TableModel):
         raise ValueError(

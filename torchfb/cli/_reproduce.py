@@ -59,7 +59,9 @@ def run(arguments: argparse.Namespace) -> None:
     experiments = plan(
         arguments.experiment, arguments.seeds, arguments.method, arguments.grid, arguments.jobs, **features
     )
-    arguments.out.mkdir(parents=True, exist_ok=True)
+    for experiment in experiments:
+        experiment.check_folder(arguments.out / experiment.name)
+    arguments.out.expanduser().mkdir(parents=True, exist_ok=True)
     for experiment in experiments:
         report = experiment.run()
         print(report, end="\n\n", flush=True)

@@ -6,11 +6,12 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 from torchfb._support.checks import check_count
 from torchfb.experiments._figures import Panel
-from torchfb.experiments._report import Report
+from torchfb.experiments._report import Report, check_folder
 from torchfb.experiments._study import BLOW_UP, MethodRun, Study
 from torchfb.experiments._workers import run_jobs
 
@@ -36,6 +37,10 @@ class Experiment:
         if len(set(labels)) < len(labels):
             raise ValueError(f"The studies have the labels {labels}; give each a label of its own.")
 
+    def check_folder(self, folder: Path) -> None:
+        """Refuse, before the work, a folder in which the report's tables would replace an input."""
+        check_folder(folder, self._inputs())
+
     def run(self) -> Report:
         """Run every job."""
         by_seed: list[dict[str, Any]] = []
@@ -59,7 +64,14 @@ class Experiment:
         if any(row["blow_ups"] for row in by_seed):
             notes.append(f"A blow-up is a run that ends at over {BLOW_UP} times its best objective error.")
         paper = {(s.label, method): figures for s in self.studies for method, figures in s.paper.items()}
-        return Report(self.title, by_seed, paper, plots, list(dict.fromkeys(notes)), by_fold)
+        report = Report(self.title, by_seed, paper, plots, list(dict.fromkeys(notes)), by_fold)
+        report._inputs = self._inputs()
+        return report
+
+    def _inputs(self) -> list[Path]:
+        """The tables and pictures that the studies name."""
+        named = (getattr(study, setting, None) for study in self.studies for setting in ("data", "image"))
+        return [Path(name).expanduser().absolute() for name in named if isinstance(name, str | Path)]
 
     def _run_studies(self) -> list[_Grouped]:
         grouped: list[_Grouped] = [defaultdict(lambda: defaultdict(list)) for _ in self.studies]

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import os
-import shutil
 import textwrap
-import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,9 +15,12 @@ import pandas as pd
 from torchfb._compat import FORMAT_VERSION, upgraded
 from torchfb.experiments._figures import Line, Panel, draw
 from torchfb.experiments._tabulation import Paper, as_latex, as_markdown, as_text, cells, summarise
+from torchfb.storage._internal import check_writable, write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_TABLES = ("table.csv", "seeds.csv", "folds.csv", "curves.csv", "table.tex", "table.md")
 
 
 class Report:
@@ -33,6 +35,8 @@ class Report:
         by_fold: The same, with a row for each fold too.
         notes: How to read the table, and what the solvers warned of.
     """
+
+    _inputs: Sequence[Path] = ()  # the files that the experiment read
 
     def __init__(
         self,
@@ -53,7 +57,7 @@ class Report:
 
     def __getstate__(self) -> dict[str, Any]:
         plots = {name: list(map(asdict, panels)) for name, panels in self._plots.items()}
-        return vars(self) | {"_plots": plots, "version": FORMAT_VERSION}
+        return vars(self) | {"_plots": plots, "_inputs": (), "version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = upgraded("report", "The report", state, state.pop("version", 1))
@@ -73,36 +77,35 @@ class Report:
         return {name: draw(panels) for name, panels in self._plots.items()}
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Write the files into ``folder``, and return its path. None appears until all are complete.
+        """Write the files into ``folder``, and return its path. None is written until all are drawn.
 
         They are ``table.csv``, ``table.tex``, ``table.md``, ``seeds.csv``, ``folds.csv``, each plot as PNG
         and PDF, and the plots' points in ``curves.csv``.
+
+        Raises:
+            ValueError: One of them would replace the file that the data came from.
         """
-        path = Path(folder)
+        path, files = Path(folder).expanduser(), self._files()
+        check_folder(path, self._inputs, files)
         path.mkdir(parents=True, exist_ok=True)
-        staging = path / f".partial-{uuid.uuid4().hex}"  # tempfile would retry a refusal forever on Windows
-        staging.mkdir()
-        try:
-            self._write(staging)
-            for file in staging.iterdir():
-                file.replace(path / file.name)
-        finally:
-            shutil.rmtree(staging, ignore_errors=True)
+        for name, content in files.items():
+            write_atomically(path / name, content)
         return path
 
     def _repr_markdown_(self) -> str:
         return "\n\n".join([f"**{self.title}**", self.to_markdown(), *self.notes]).replace("F*", r"F\*")
 
-    def _write(self, folder: Path) -> None:
-        frames = {"table": self.table, "seeds": self.by_seed, "folds": self.by_fold, "curves": self._curves()}
-        for name, frame in frames.items():
-            frame.to_csv(folder / f"{name}.csv", index=False)
-        (folder / "table.tex").write_text(self.to_latex() + "\n", "utf-8")
-        (folder / "table.md").write_text(self._repr_markdown_() + "\n", "utf-8")
+    def _files(self) -> dict[str, bytes]:
+        frames = self.table, self.by_seed, self.by_fold, self._curves()
+        texts = [frame.to_csv(index=False) for frame in frames]
+        texts += [self.to_latex() + "\n", self._repr_markdown_() + "\n"]
+        files = {name: text.encode() for name, text in zip(_TABLES, texts, strict=True)}
         for name, figure in self.figures().items():
-            figure.savefig(folder / f"{name}.png")
-            figure.set_layout_engine("none")  # laying it out again would take longer than drawing
-            figure.savefig(folder / f"{name}.pdf")
+            for kind in "png", "pdf":
+                figure.savefig(content := io.BytesIO(), format=kind)
+                figure.set_layout_engine("none")  # laying it out again would take longer than drawing
+                files[f"{name}.{kind}"] = content.getvalue()
+        return files
 
     def _curves(self) -> pd.DataFrame:
         return pd.concat(
@@ -113,6 +116,13 @@ class Report:
             for panel in panels
             for label, line in panel.lines.items()
         )
+
+
+def check_folder(folder: Path, inputs: Sequence[Path], names: Iterable[str] = _TABLES) -> None:
+    """Refuse to save a report where a file of one of its ``names`` is an input, or cannot be replaced."""
+    for name in names:
+        if (file := (folder / name).expanduser().resolve()).exists():
+            check_writable(file, inputs)
 
 
 def _panel(saved: dict[str, Any]) -> Panel:
