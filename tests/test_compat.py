@@ -3,23 +3,34 @@
 import inspect
 import io
 import pickle
+import pkgutil
 import sys
 import typing
 from importlib import import_module
 from types import SimpleNamespace
 
 import joblib
+import numpy as np
 import pytest
 import torch
+from sklearn.base import clone
 
-from tests.fixtures.interface import MODULES, public_names
+import torchfb
+from tests.fixtures.pickled import T, X, Y
 from tests.fixtures.problems import HERE
 from torchfb import prox
 from torchfb._compat._migrations import _fold_1
 from torchfb._compat._modules import FORMER_MODULES
-from torchfb.sklearn import ELMClassifier
+from torchfb.sklearn import ELMClassifier, LinearRegressor
 
-PUBLIC = {thing: path for path, thing in public_names(MODULES) if inspect.isclass(thing)}
+NAMES = [found.name for found in pkgutil.iter_modules(torchfb.__path__) if found.name[0] != "_"]
+PACKAGES = [import_module(f"torchfb.{name}") for name in [*NAMES, "lightning.pytorch"]]
+PUBLIC = {
+    thing: f"{package.__name__}.{name}"
+    for package in PACKAGES
+    for name, thing in inspect.getmembers(package, inspect.isclass)
+    if thing.__module__.startswith("torchfb") and name[0] != "_"
+}
 
 
 @pytest.mark.parametrize("cls", PUBLIC, ids=PUBLIC.get)
@@ -99,6 +110,37 @@ def test_a_subclass_of_an_estimator_gets_the_attributes_that_its_pickle_lacks():
     old.__setstate__({})
     new.__setstate__({"init": "uniform"})
     assert (old.init, new.init) == ("auto", "uniform")
+
+
+@pytest.mark.parametrize("release", [1, 2, 3])
+@pytest.mark.parametrize(("name", "y"), [("classifier", Y), ("regressor", T)])
+def test_an_older_estimator_that_named_a_size_refits_its_random_layer(release, name, y):
+    old = joblib.load(HERE / f"format_{release}/pickles/{name}.joblib")
+    refitted = clone(pickle.loads(pickle.dumps(old))).fit(X.numpy(), y.numpy())
+    assert torch.equal(refitted.head_.hidden_weight, old.head_.hidden_weight)
+
+
+@pytest.mark.parametrize(
+    ("settings", "init"), [({}, "auto"), ({"activation": "tanh"}, "scaled"), ({"direct": 0.0}, "scaled")]
+)
+def test_an_older_estimator_names_the_layer_that_its_settings_chose(settings, init):
+    old = ELMClassifier.__new__(ELMClassifier)
+    old.__setstate__(vars(ELMClassifier(**settings)))
+    assert old.init == init
+
+
+def test_an_estimators_pickle_has_a_version():
+    assert vars(pickle.loads(pickle.dumps(ELMClassifier(8)))) == vars(ELMClassifier(8))
+    with pytest.raises(ValueError, match="upgrade torchfb"):
+        ELMClassifier().__setstate__(ELMClassifier().__getstate__() | {"format_version": 99})
+
+
+def test_an_older_estimator_predicts_without_the_offset_of_its_fit():
+    x, old = X.numpy(), LinearRegressor.__new__(LinearRegressor)
+    state = vars(LinearRegressor(l2=1.0).fit(x, T.numpy(), offset=x[:, 0]))
+    del state["_fitted_with_offset"]
+    old.__setstate__(state)
+    np.testing.assert_allclose(old.predict(x), x @ old.coef_ + old.intercept_)
 
 
 @pytest.mark.parametrize("name", ["1/pickles/streaming_head", "2/pickles/streaming_probe"])

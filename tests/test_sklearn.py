@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+import sklearn
 from scipy import sparse
 from scipy.special import softmax
 from sklearn.base import clone
@@ -16,7 +17,8 @@ from sklearn.linear_model import (
     Ridge,
     TweedieRegressor,
 )
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.metrics import r2_score
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
@@ -29,8 +31,8 @@ from torchfb.sklearn import ELMClassifier, ELMRegressor, LinearClassifier, Linea
 @pytest.mark.filterwarnings("ignore:There are too few distinct rows")
 @parametrize_with_checks(
     [
-        ELMClassifier(20),
-        ELMRegressor(20),
+        ELMClassifier(20, init="scaled"),
+        ELMRegressor(20, init="scaled"),
         SVMClassifier(),
         ELMClassifier(),
         ELMRegressor(),
@@ -55,7 +57,8 @@ def test_the_default_classifier_needs_no_scaling_and_keeps_the_labels():
 def test_the_regressor_is_as_good_as_least_squares_on_a_linear_problem():
     x, y = load_diabetes(return_X_y=True)
     ours, linear = (
-        cross_val_score(model, x, y, cv=3).mean() for model in (ELMRegressor(50), LinearRegression())
+        cross_val_score(model, x, y, cv=3).mean()
+        for model in (ELMRegressor(50, init="scaled"), LinearRegression())
     )
     assert ours > linear - 0.02
 
@@ -97,16 +100,22 @@ def rare_class(classes=2, rows=600):
         ({}, ("learned", 20, "cv")),
         ({"lam": 0.1}, ("learned", 20, "cv")),
         ({"hidden_features": 7, "init": "learned"}, ("learned", 7, "cv")),
-        ({"hidden_features": 7}, ("scaled", 7, "cv")),
-        ({"activation": "softplus"}, ("scaled", 300, "cv")),
-        ({"direct": 0.0, "l2": 1.0}, ("scaled", 300, 1)),
+        ({"hidden_features": 7}, ("learned", 7, "cv")),
+        ({"hidden_features": 7, "init": "scaled"}, ("scaled", 7, "cv")),
+        ({"init": "scaled", "activation": "tanh", "direct": 1.0, "l2": 1.0}, ("scaled", 300, 1)),
         ({"init": "uniform"}, ("uniform", 300, "cv")),
         ({"hidden_features": None}, ("scaled", None, "cv")),
     ],
 )
-def test_a_setting_of_the_random_layer_selects_it(settings, layer):
+def test_only_init_selects_a_random_layer(settings, layer):
     head = clone(ELMRegressor(**settings)).fit(*make_friedman1(40, 5, random_state=0)).head_
     assert (head.init, head.hidden_features, head.l2) == layer
+
+
+@pytest.mark.parametrize("settings", [{"activation": "sigmoid"}, {"direct": 1.0, "hidden_features": 7}])
+def test_a_setting_that_only_a_random_layer_has_needs_its_init(settings):
+    with pytest.raises(ValueError, match=f"takes {next(iter(settings))}; give init='scaled'"):
+        ELMRegressor(**settings).fit(*make_friedman1(40, 5, random_state=0))
 
 
 @pytest.fixture(scope="module")
@@ -235,3 +244,63 @@ def test_a_tweedie_model_with_an_exposure_is_scikit_learns_on_the_rates():
     peer = TweedieRegressor(power=1.4, alpha=0, solver="newton-cholesky", tol=1e-12)
     wanted = years * peer.fit(X, y / years, years ** (2 - 1.4)).predict(X)
     np.testing.assert_allclose(ours.predict(X, np.log(years)), wanted, rtol=1e-6)
+
+
+@pytest.fixture
+def claims():
+    rng = np.random.default_rng(0)
+    X, years = rng.normal(size=(200, 3)), rng.uniform(0.2, 5, 200)
+    return X, rng.poisson(years * np.exp(X[:, 0] / 2)), years
+
+
+@pytest.mark.parametrize(
+    "model", [LinearRegressor("poisson"), ELMRegressor(None), LinearClassifier()], ids=repr
+)
+def test_a_model_that_was_fitted_with_an_offset_needs_one(claims, model):
+    X, y, years = claims
+    y = y.clip(max=2)
+    offset = np.outer(np.log(years), [0, 1, 2]) if isinstance(model, LinearClassifier) else np.log(years)
+    model = pickle.loads(pickle.dumps(clone(model).fit(X, y, offset=offset)))
+    for name in {"predict", "predict_proba", "decision_function", "predict_interval"} & set(dir(model)):
+        with pytest.raises(ValueError, match="fitted with an offset"):
+            getattr(model, name)(X)
+        np.testing.assert_array_equal(*(getattr(model, name)(X, offset=zero) for zero in (0, 0 * offset)))
+    with pytest.raises(ValueError, match="fitted with an offset"):
+        model.score(X, y)
+    with pytest.raises(ValueError, match="fitted with an offset"):
+        cross_val_predict(model, X, y, cv=2, params={"offset": offset})
+    np.testing.assert_array_equal(model.fit(X, y).predict(X), clone(model).fit(X, y).predict(X))
+
+
+def test_an_offset_of_0_gives_rates_and_a_routed_one_is_scored(claims):
+    X, y, years = claims
+    ours, peer = LinearRegressor("poisson", l2=0.0, tol=1e-12), PoissonRegressor(alpha=0, tol=1e-10)
+    rates = ours.fit(X, y, offset=np.log(years)).predict(X, offset=0)
+    np.testing.assert_allclose(rates, peer.fit(X, y / years, years).predict(X), rtol=1e-5)
+    with sklearn.config_context(enable_metadata_routing=True):
+        ours.set_fit_request(offset=True).set_score_request(offset=True)
+        found = cross_val_score(ours, X, y, cv=2, params={"offset": np.log(years)})
+    wanted = [
+        r2_score(y[b], years[b] * peer.fit(X[a], y[a] / years[a], years[a]).predict(X[b]))
+        for a, b in KFold(2).split(X)
+    ]
+    np.testing.assert_allclose(found, wanted, rtol=1e-5)
+
+
+@pytest.mark.parametrize("model", [LinearRegressor(), ELMClassifier(None), SVMClassifier()], ids=repr)
+def test_reversed_arrays_are_read(model):
+    x, y = rare_class(rows=100)
+    x, weights = x[:, :1], 1.0 + y
+    model.fit(x[::-1, ::-1], y[::-1], weights[::-1])
+    copied = clone(model).fit(x[::-1].copy(), y[::-1].copy(), weights[::-1].copy())
+    np.testing.assert_array_equal(model.predict(x[::-1][:1]), copied.predict(x[-1:]))
+
+
+def test_the_stored_residuals_do_not_follow_the_rows():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(400, 2)), rng.normal(size=(400, 2))
+    weights = 1 + 9 * (y[:, 0] > 0)
+    model = LinearRegressor("huber", l2=1e9).fit(x, y, weights)
+    assert (np.diff(model._residuals[0], axis=0) >= 0).all()
+    wanted = np.quantile(y, [0.1, 0.9], axis=0, weights=weights, method="inverted_cdf").T
+    np.testing.assert_allclose(model.predict_interval(x[:1], 0.8)[0], wanted, atol=0.1)

@@ -12,14 +12,15 @@ from matplotlib.image import imread
 import torchfb
 from torchfb._support.configs import config_folder
 from torchfb.cli import _fit_table
+from torchfb.cli._outputs import REPORT_FILES
 from torchfb.data import fit_table, load_examples
 
 PATIENTS = "fit patients.csv --folds 3 --target"
 
 
 def test_the_summary_is_that_of_the_library(command):
-    line = "fit iris --folds 3 --hidden 20 --l2 0 --seed 4"
-    done = fit_table(load_examples("iris"), folds=3, hidden_features=20, l2=0.0, seed=4)
+    line = "fit iris --folds 3 --hidden 20 --init uniform --l2 0 --seed 4"
+    done = fit_table(load_examples("iris"), folds=3, hidden_features=20, init="uniform", l2=0.0, seed=4)
     found, text = json.loads(command(f"{line} --json").out), command(line)
     assert (found["scores"], found["lam"]) == (done.held_out.scores, done.result.lam)
     assert found["nonzero"] == done.model.module.weight.count_nonzero()
@@ -50,6 +51,7 @@ def test_the_summary_is_that_of_the_library(command):
 def test_reports(command, options, plots):
     found = json.loads(command(f"{PATIENTS} {options} --report new/report --json").out)
     assert sorted(path.stem for path in Path("new/report").iterdir()) == plots.split()
+    assert set(os.listdir("new/report")) <= set(REPORT_FILES)  # so that each was checked against the inputs
     assert all(imread(file).std() > 0.05 for file in found["files"] if file.endswith(".png"))
     assert found["scores"].get("r2", found["scores"].get("auc")) > 0.9
     assert any("1 missing cell" in note for note in found["notes"])
@@ -72,6 +74,7 @@ def test_reports(command, options, plots):
         ("fit iris --loss poisson", "--loss must be one of 'squared', 'log'"),
         ("fit iris --hidden 0", "error: --hidden must be"),
         ("fit iris --model svm --hidden 5", "it takes --C."),
+        ("fit iris --model linear --init scaled", "has no init"),
         ("fit iris --sheet March", "leave out --target, --task"),
         ("fit mnist9 --time date", "--time is for tables"),
         (f"{PATIENTS} outcome --sheet March", "leave out --sheet."),
@@ -104,6 +107,76 @@ def test_outputs_are_checked_before_the_work(command, monkeypatch, place):
     ran = command(f"{PATIENTS} outcome {place}")
     assert ran.status == 1
     assert place.split()[1] in ran.err
+
+
+CONFIG = """
+model:
+  class_path: torchfb.lightning.SVMModule
+  init_args: {svm: {class_path: torchfb.LinearSVM, init_args: {in_features: 4}}}
+data:
+  class_path: torchfb.lightning.TableDataModule
+  init_args: {path: r/held_out.csv, target: outcome, drop: [id]}
+trainer: {max_epochs: 1}
+"""
+
+
+def contents():
+    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "fit r/held_out.csv --target outcome --report r",
+        "fit r/held_out.csv --target outcome --report absent/../r",
+        "fit patients.csv --target outcome --test r/held_out.csv --report r",
+        "fit patients.csv --target outcome --test r/held_out.csv --out r/held_out.csv",
+        "fit r/held_out.csv --target outcome --report folder_link",
+        "fit file_link.csv --target outcome --report r",
+        "fit file_link.csv --target outcome --out r/held_out.csv",
+        "fit patients.csv --target outcome --report linked_plot",
+        "fit --config mine.yaml --report r",
+        "fit --config mine.yaml --out file_link.csv",
+        "fit --config mine.yaml --out mine.yaml",
+        "fit --config resumed.yaml --out patients.csv",
+        "predict patients.csv r/held_out.csv --out file_link.csv",
+        "predict patients.csv r/held_out.csv --out patients.csv",
+        "reproduce study.yaml --out .",
+    ],
+)
+def test_no_output_replaces_an_input(command, line):
+    for copy in Path("r/held_out.csv"), Path("study/table.csv"):
+        copy.parent.mkdir()
+        copy.write_bytes(Path("patients.csv").read_bytes())
+    Path("linked_plot").mkdir()
+    Path("linked_plot/roc.png").symlink_to("../patients.csv")
+    Path("folder_link").symlink_to("r")
+    Path("file_link.csv").symlink_to("r/held_out.csv")
+    Path("mine.yaml").write_text(CONFIG)
+    Path("resumed.yaml").write_text(CONFIG + "ckpt_path: patients.csv")
+    Path("study.yaml").write_text(
+        "{protocol: cross_validation, methods: [fista], data: study/table.csv, target: outcome}"
+    )
+    before, ran = contents(), command(line)
+    assert (ran.status, ran.out, contents()) == (1, "", before)
+    assert "would overwrite the input" in ran.err
+
+
+@pytest.mark.parametrize("out", ["r/held_out.csv", "r/roc.png", "new"])
+def test_a_report_does_not_replace_the_model(command, out):
+    Path("r").mkdir()
+    ran = command(f"{PATIENTS} outcome --out {out} --report {out.partition('/')[0]}")
+    assert (ran.status, list(contents())) == (1, [Path("patients.csv")])
+    assert "give the model another name" in ran.err
+
+
+def test_outputs_may_lie_beside_the_input_and_replace_earlier_ones(command):
+    before = Path("patients.csv").read_bytes()
+    for name in "held_out.csv", "model":
+        Path(name).write_text("earlier")
+    assert command(f"{PATIENTS} outcome --model svm --out model --report .").status == 0
+    assert (Path("patients.csv").read_bytes(), torchfb.load("model").target) == (before, "outcome")
+    assert Path("held_out.csv").read_text("utf-8").startswith("row,actual")
 
 
 def test_an_analysts_facts_come_first_and_the_report_has_each_row(command):
@@ -178,6 +251,7 @@ def test_mnist9(command, need_data):
     assert (found["model"], found["positive"], found["rows"]) == ("svm", "nine", 1000)
     assert found["scores"]["accuracy"] > 0.92
     assert found["gap"] <= 1e-6
+    assert "balanced" in found["notes"][-1]
 
 
 @pytest.mark.parametrize("name", ["mnist9_svm", "mnist9_elm", "mnist9_linear", "sparse_logistic"])

@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 import torchfb
 from torchfb.data import fit_table, load_examples, split_folds
 
-SMALL = {"hidden_features": 20, "l2": 0.0, "folds": 3}
+SMALL = {"hidden_features": 20, "init": "scaled", "l2": 0.0, "folds": 3}
 
 
 def table(save, x, y, **options):
@@ -74,13 +74,11 @@ def test_two_classes_are_scored_as_scikit_learn_scores_them(model):
     [
         ({}, "logistic"),
         ({"l2": "cv"}, "logistic"),
-        ({"lam": 0.1}, "squared"),
+        ({"lam": 0.1}, "logistic"),
         ({"loss": "squared"}, "squared"),
     ],
 )
-def test_a_linear_model_of_classes_has_the_log_loss_unless_a_strength_says_otherwise(
-    save, rng, settings, loss
-):
+def test_a_linear_model_of_classes_has_the_log_loss_unless_told_otherwise(save, rng, settings, loss):
     examples = table(save, x := rng.normal(size=(40, 2)), x[:, 0] > rng.normal(size=40))
     assert fit_table(examples, "linear", folds=2, **settings).model.module.loss == loss
 
@@ -171,10 +169,18 @@ def test_a_saved_table_model_predicts_from_a_file(save, rng, tmp_path):
     assert torch.equal(loaded.predict_proba(new), model.predict_proba(new))
 
 
+def test_a_strength_given_as_a_number_is_that_of_a_logistic_regression():
+    iris = load_examples("iris")
+    done = fit_table(iris, "linear", l2=0.5, folds=3)
+    splits = [(a.numpy(), b.numpy()) for a, b in split_folds(iris.y, 3).splits]
+    peer = make_pipeline(StandardScaler(), LogisticRegression(C=1.0, tol=1e-8))
+    wanted = cross_val_predict(peer, iris.x.numpy(), iris.y.numpy(), cv=splits, method="predict_proba")
+    np.testing.assert_allclose(done.held_out.probabilities, wanted, atol=2e-3)
+
+
 @pytest.mark.parametrize(
-    ("settings", "noted"), [({}, True), ({"loss": "log"}, False), ({"loss": "squared"}, False)]
+    ("settings", "init", "folds"), [({}, "learned", 5), ({"init": "scaled"}, "scaled", 10)]
 )
-def test_a_strength_that_selects_the_squared_loss_says_so(save, rng, settings, noted):
-    x = rng.normal(size=(40, 2))
-    fit = fit_table(table(save, x, np.where(x[:, 0] > 0, "a", "b")), "linear", l2=1.0, folds=2, **settings)
-    assert any("squared loss" in note and "`loss`" in note for note in fit.notes) == noted
+def test_a_size_sizes_the_layer_and_only_init_makes_it_random(save, rng, settings, init, folds):
+    done = fit_table(table(save, x := rng.normal(size=(40, 2)), x[:, 0] ** 2), hidden_features=7, **settings)
+    assert (done.model.module.init, done.model.module.hidden_features, done.folds) == (init, 7, folds)

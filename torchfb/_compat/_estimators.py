@@ -1,4 +1,4 @@
-"""The attributes that older pickles of the scikit-learn estimators lack. Those pickles have no version."""
+"""The pickles of the scikit-learn estimators in formats 1 to 3, which carry no version."""
 
 from typing import Any
 
@@ -12,7 +12,10 @@ ADDED_ATTRIBUTES: dict[str, dict[str, Any]] = {
 
 
 def with_added_attributes(cls: type, state: dict[str, Any]) -> dict[str, Any]:
-    """The pickled ``state`` of an estimator, with the attributes that it lacks."""
+    """The ``state`` of an estimator, with the attributes under which it predicts and refits as it did."""
     for base in cls.__mro__:
         state = ADDED_ATTRIBUTES.get(base.__name__, {}) | state
+    layer = [state.get(name, "auto") for name in ("hidden_features", "activation", "direct")]
+    if state.get("init") == "auto" and layer != ["auto"] * 3:  # any of them asked for a random layer
+        state = state | {"init": "scaled"}
     return state

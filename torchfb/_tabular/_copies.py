@@ -2,10 +2,28 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
+from torchfb.data import Examples
+from torchfb.data._internal import counted
 from torchfb.linear._internal import repeat_by_chance
+
+FEW_COPIES = 0.01  # of the rows: too few to move a score by more than a point
+
+
+def copies_grouped(examples: Examples) -> tuple[Examples, list[str]]:
+    """The examples with each row's copies as a group, and a note, unless the folds follow something else."""
+    if examples.groups is not None or examples.times is not None:
+        return examples, []
+    first = originals(np.column_stack([examples.x.numpy(), examples.y.numpy()]))
+    copies = int((first != np.arange(len(first))).sum())
+    if copies < FEW_COPIES * len(first):
+        return examples, []
+    note = f"Found {counted(copies, 'repeated row')}; the copies of a row share a fold."
+    return replace(examples, groups=torch.from_numpy(first)), [note]
 
 
 def originals(rows: np.ndarray) -> np.ndarray:

@@ -7,13 +7,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchfb._support.monitor import ProgressBar
-from torchfb._tabular._copies import originals
+from torchfb._tabular._copies import FEW_COPIES, copies_grouped, originals
 from torchfb._tabular._evaluation import Evaluation, guess, positive_class
 from torchfb._tabular._importance import importance, stand_in_notes
 from torchfb._tabular._model import TableModel
@@ -29,7 +28,6 @@ if TYPE_CHECKING:
 # More folds train on more of the rows, which matters on small tables and costs time on large ones.
 _MOST_ROWS_FOR_TEN_FOLDS = 10_000
 _MOST_ROWS_TO_SCORE_ALL = 20_000  # with a learned layer: a fifth of more gives an accuracy to about a point
-_FEW_COPIES = 0.01  # of the rows: too few to move a score by more than a point
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +71,7 @@ def fit_table(
     Args:
         examples: The rows, from :func:`load_examples`. Their ``groups``, or else the copies of a row, stay
             whole in every split. With ``times``, no fold trains on the future.
-        model: ``"elm"``, whose hidden layer is learned, or random if ``hidden_features`` is given;
-            ``"linear"``, a head with no hidden layer; or ``"svm"``.
+        model: ``"elm"``, a head with a learned hidden layer; ``"linear"``, one with none; or ``"svm"``.
         class_weight: ``"balanced"``, or a weight for each label; labels left out weigh 1.
         positive: Of two classes, the one that sensitivity is about. By default it is a label such as 1 or
             yes, or else the rarer class.
@@ -84,18 +81,19 @@ def fit_table(
             :class:`Table`.
         seed: For the folds and the hidden layer.
         device: Where to solve.
-        **settings: ``C`` for the SVM; ``hidden_features``, ``lam``, ``l2`` and ``loss`` for a head. The loss
+        **settings: ``C`` for the SVM; ``lam``, ``l2`` and ``loss`` for a head. The elm also takes a size,
+            ``hidden_features``, and ``init="scaled"`` or ``"uniform"`` for a random layer. The loss
             is ``"squared"``; for classes ``"log"``; for quantities ``"huber"``, ``"poisson"``,
             ``"negative_binomial"``, ``"gamma"``, ``"tweedie"``, or one of those with its settings, such as
             ``losses.Tweedie(1.7)``. It is ``"poisson"`` by default with an exposure, and ``"log"`` for a
-            linear model of classes, unless ``lam`` or ``l2`` is a number.
+            linear model of classes.
     """
     if not isinstance(examples, Examples):
         raise TypeError(f"Give load_examples(table, target), not a {type(examples).__name__}.")
     if test is not None and folds is not None:
         raise ValueError("The rows of `test` take the place of folds; leave out `folds`.")
     positive = positive_class(examples.y, examples.labels, positive)
-    examples, grouping = _grouped(examples)
+    examples, grouping = copies_grouped(examples)
     recipe = Recipe(examples, model, settings, class_weight, seed, device)
     done = _cross_validate(recipe, folds, positive) if test is None else _test(recipe, test, positive)
 
@@ -110,18 +108,6 @@ def fit_table(
     notes += [*score_notes(held_out, class_weight is not None), *done.notes]
     notes += stand_in_notes(fitted, examples, shares)
     return replace(done, model=fitted, notes=tuple(notes), importance=shares)
-
-
-def _grouped(examples: Examples) -> tuple[Examples, list[str]]:
-    """The examples with each row's copies as a group, and a note, unless the folds follow something else."""
-    if examples.groups is not None or examples.times is not None:
-        return examples, []
-    first = originals(np.column_stack([examples.x.numpy(), examples.y.numpy()]))
-    copies = int((first != np.arange(len(first))).sum())
-    if copies < _FEW_COPIES * len(first):
-        return examples, []
-    note = f"Found {counted(copies, 'repeated row')}; the copies of a row share a fold."
-    return replace(examples, groups=torch.from_numpy(first)), [note]
 
 
 def _cross_validate(recipe: Recipe, folds: int | None, positive: str | None) -> TableFit:
@@ -183,7 +169,7 @@ def _test(recipe: Recipe, test: str | Path | Table | DataFrame, positive: str | 
         [torch.cat([plain.transform(examples), x]), torch.cat([examples.y, y]).double()]
     )
     copies = int((originals(both.numpy())[len(examples) :] < len(examples)).sum())
-    if copies >= _FEW_COPIES * len(y):
+    if copies >= FEW_COPIES * len(y):
         notes.append(f"It repeats {counted(copies, 'training row')}, which flatters the scores.")
     fitted, result = recipe.fit()
     with warnings.catch_warnings():

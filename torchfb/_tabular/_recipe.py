@@ -23,7 +23,11 @@ Model = Literal["elm", "linear", "svm"]
 ClassWeight = Literal["balanced"] | Mapping[str, float] | None
 Solution = LassoResult | GLMResult | SVMResult
 
-_SETTINGS = {"elm": ("hidden_features", "lam", "l2", "loss"), "linear": ("lam", "l2", "loss"), "svm": ("C",)}
+_SETTINGS = {
+    "elm": ("hidden_features", "init", "lam", "l2", "loss"),
+    "linear": ("lam", "l2", "loss"),
+    "svm": ("C",),
+}
 _TARGETS = {"classification": ("any", "labels", "classes"), "regression": ("any", "numbers", "counts")}
 _PERIODS, _LEAST_PERIODS = 20, 5  # stretches of time that count as groups: several for an inner fold, or one
 _SIGNIFICANCE = 0.001  # so that values missing at random seldom get an indicator, even in fifty columns
@@ -99,24 +103,15 @@ class Recipe:
     @property
     def learns_layer(self) -> bool:
         """Whether the model has a learned hidden layer, whose fits take longest."""
-        return self.model == "elm" and "hidden_features" not in self.settings
+        has_layer = self.model == "elm" and self.settings.get("hidden_features", "auto") is not None
+        return has_layer and self.settings.get("init", "learned") == "learned"
 
     @property
     def notes(self) -> list[str]:
         """What the settings changed that the user may not expect."""
         if self.examples.exposure is not None and "loss" not in self.settings:
             return ["With an exposure, the loss is poisson; for amounts, set `loss` to tweedie or gamma."]
-        if (
-            self.model != "linear"
-            or not self.examples.labels
-            or "loss" in self.settings
-            or self._loss != "squared"
-        ):
-            return []
-        return [
-            "A strength given as a number selects the squared loss, which often classifies worse; set `loss` "
-            "to log for logistic regression."
-        ]
+        return []
 
     def groups(self, rows: Tensor | slice) -> Tensor | None:
         """An integer for each of ``rows``, equal for those that are related; None if none are."""
@@ -149,9 +144,9 @@ class Recipe:
 
     @property
     def _loss(self) -> str | losses.Loss:
-        """The loss as the heads name it. A strength given as a number was chosen for squared error."""
-        labels, tuned = self.examples.labels, all(value == "cv" for value in self.settings.values())
-        usual = "log" if self.model == "linear" and labels and tuned else "squared"
+        """The loss as the heads name it."""
+        labels = self.examples.labels
+        usual = "log" if self.model == "linear" and labels else "squared"
         loss = self.settings.get("loss", usual if self.examples.exposure is None else "poisson")
         if labels is None or loss == "squared":
             return loss

@@ -52,7 +52,12 @@ def add_parser(subparsers: Any) -> None:
 
     add = parser.add_argument_group("model").add_argument
     add("--model", choices=("elm", "linear", "svm"), help="by default elm; for mnist9, svm")
-    add("--hidden", type=int, metavar="N", help="give the elm N random units instead of learned ones")
+    add("--hidden", type=int, metavar="N", help="the elm's number of hidden units")
+    add(
+        "--init",
+        choices=("learned", "scaled", "uniform"),
+        help="the elm's layer: learned (the default), or random, with scaled weights or the papers' uniform",
+    )
     add(
         "--loss",
         metavar="NAME",
@@ -90,9 +95,7 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         from torchfb.cli._fit_table import fit
 
-    check_outputs(
-        arguments.out, arguments.report, arguments.config or arguments.source or "", arguments.test or ""
-    )
+    check_outputs(arguments.out, arguments.report, [arguments.source or "", arguments.test or ""])
     began = time.perf_counter()
     if outcome := fit(arguments):
         summary = summarise(outcome, time.perf_counter() - began)

@@ -30,7 +30,7 @@ def fit(arguments: argparse.Namespace) -> Outcome | None:
         exposure=arguments.exposure,
         **file_options(arguments),
     )
-    names = ("model", "class_weight", "positive", "folds", "seed", "lam", "l2", "C")
+    names = ("model", "class_weight", "positive", "folds", "seed", "init", "lam", "l2", "C")
     options = {name: getattr(arguments, name) for name in names} | {
         "hidden_features": arguments.hidden,
         "loss": loss,

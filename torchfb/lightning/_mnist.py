@@ -66,5 +66,10 @@ class MNIST9DataModule(FoldDataModule):
         drawn = torch.from_numpy(generator.permutation(np.concatenate(classes)))
         x, y, scale = data.x[drawn], is_nine[drawn].long(), _SCALINGS[self.scaling]
         train, val, notes = self._split(y)
+        if not self.full:
+            notes += (
+                f"The rows are {_ROWS_PER_CLASS} nines and as many other digits, so scores are for balanced "
+                "classes; in all of MNIST, a tenth are nines.",
+            )
         train_data, val_data = ((scale(x[rows].float()), y[rows]) for rows in (train, val))
         return Fold(train_data, val_data, ("other", "nine"), None, notes)

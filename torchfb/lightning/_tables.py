@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
+from torchfb._tabular._internal import copies_grouped
 from torchfb.data import Examples, Preprocessor, TableError, load_examples
 
 from ._data import Fold, FoldDataModule
@@ -16,16 +17,26 @@ from ._data import Fold, FoldDataModule
 class _ExamplesDataModule(FoldDataModule):
     """A fold of a table, with preprocessing learnt from its training rows."""
 
+    _copies_share_folds = True
+
     @cached_property
     def examples(self) -> Examples:
         """All rows, parsed but not preprocessed."""
         return self._read()
 
+    def state_dict(self) -> dict[str, Any]:
+        """The preprocessing, the labels and the rule of the split, as plain data for a checkpoint."""
+        return {**super().state_dict(), "copies_share_folds": self._copies_share_folds}
+
     @abstractmethod
     def _read(self) -> Examples: ...
 
     def _load(self, saved: dict[str, Any] | None) -> Fold:
-        examples = self.examples
+        if saved is not None:  # an older checkpoint's model must not be scored on rows that it was trained on
+            self._copies_share_folds = saved.get("copies_share_folds", False)
+        examples, grouping = (
+            copies_grouped(self.examples) if self._copies_share_folds else (self.examples, [])
+        )
         train, val, notes = self._split(examples.y, examples.groups)
         y, labels = examples.y if examples.labels else examples.y.float(), examples.labels
         if saved is None:
@@ -41,7 +52,7 @@ class _ExamplesDataModule(FoldDataModule):
             if labels:
                 y, labels = y.new_tensor([known.index(label) for label in labels])[y], known
         train_data, val_data = ((preprocessor.transform(examples, rows), y[rows]) for rows in (train, val))
-        return Fold(train_data, val_data, labels, preprocessor, (*examples.notes, *notes))
+        return Fold(train_data, val_data, labels, preprocessor, (*examples.notes, *grouping, *notes))
 
 
 class TableDataModule(_ExamplesDataModule):
@@ -53,7 +64,7 @@ class TableDataModule(_ExamplesDataModule):
         task: By default, text and a few repeated whole numbers are classes.
         drop: Columns to leave out.
         categorical: Columns to read as categories, whatever they look like.
-        group: A column whose rows must share a fold. It is not an input.
+        group: A column whose rows must share a fold. It is not an input. By default, copies of a row do.
         batch_size: The most rows in each process's batch, or None for the full batch.
         folds: How many parts the rows are split into.
         fold: The part that is held out, counted from 0.

@@ -12,7 +12,6 @@ from torchfb.nn._elm_head import ELMHead
 
 # Softplus scored higher on the five built-in tables than sigmoid, and direct inputs did not help.
 _RANDOM_HEAD: dict[str, Any] = {"hidden_features": 300, "lam": "cv", "l2": "cv", "activation": "softplus"}
-_RANDOM_SETTINGS = {"hidden_features", "activation", "direct", "init"}
 
 # More units fit better, but their statistics cost the square of their number, and a solve the cube.
 _UNITS_PER_ROOT_ROW, _MOST_UNITS = 20, 1600
@@ -20,9 +19,15 @@ _FEW_ROWS = 1000  # below this a ridge lowers the held-out error, and searching 
 
 
 def table_head(x: Tensor, out_features: int, *, seed: int, task: Any = None, **settings: Any) -> ELMHead:
-    """A learned head whose size follows the distinct rows of ``x``; or a random one, if ``settings`` ask."""
+    """A learned head whose size follows the distinct rows of ``x``; or a random one, if ``init`` names it."""
     defaults = _RANDOM_HEAD
-    if settings.get("init") == "learned" or not _RANDOM_SETTINGS & settings.keys():
+    is_linear = "hidden_features" in settings and settings["hidden_features"] is None
+    if settings.get("init", "scaled" if is_linear else "learned") == "learned":
+        if "init" not in settings and (unused := sorted(settings.keys() & {"activation", "direct"})):
+            raise ValueError(
+                f"Only a random layer takes {' and '.join(unused)}; give init='scaled' for one, or leave "
+                "that out for the learned layer."
+            )
         rows = len(row_keys(x, seed).unique())
         # With a unit for each row, cross-validation is drawn to fits that interpolate the noise.
         units = min(rows // 2, round(_UNITS_PER_ROOT_ROW * math.sqrt(rows)), _MOST_UNITS)

@@ -89,12 +89,11 @@ class _ELM(Estimator):
 class ELMClassifier(_ELM, Classifier):
     """An extreme learning machine for a table, which learns its hidden layer and cross-validates ``lam``.
 
-    Giving ``hidden_features``, ``activation`` or ``direct`` selects a random layer instead. That has 300
-    softplus units unless told otherwise, and cross-validates ``l2`` too.
-
     Args:
-        hidden_features: The number of units; None gives a linear model. A learned layer's follows the rows.
-        init: ``"learned"``, to set ``hidden_features`` for a learned layer; or a random layer's ``init``.
+        hidden_features: The number of units; None gives a linear model. By default it follows the rows.
+        init: ``"scaled"`` or ``"uniform"`` gives a random layer in place of the learned one. That has 300
+            softplus units unless told otherwise, and always cross-validates ``l2``. Only it takes
+            ``activation`` and ``direct``.
         standardize: Whether to standardise the inputs first.
         class_weight: ``"balanced"``, or a dict from label to weight. It moves ``predict`` and
             ``decision_function``, while the probabilities still follow the classes' real shares.
@@ -171,15 +170,15 @@ class ELMRegressor(_ELM, IntervalRegressor):
         """Fit to rows ``X`` and targets ``y``, of which ``offset`` is a known term."""
         with self._fitting():
             x, targets, outputs = self._encode(X, y)
-            self._fit(x, targets, outputs, sample_weight, offset=self._offset(offset))
+            self._fit(x, targets, outputs, sample_weight, offset=self._training_offset(offset))
             self._take_residuals(self.head_, targets)
             self.head_.reset()
         return self
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
-        """The predicted targets, shaped as they were in ``fit``."""
+        """The predicted targets, shaped as they were in ``fit``. A fit with an ``offset`` needs one here."""
         x = self._rows(X)
-        return array(self.head_.predict(self.scaler_(x), offset=self._offset(offset)))
+        return array(self.head_.predict(self.scaler_(x), offset=self._offset(offset, x, self.head_)))
 
     def _scaled_linear(self) -> tuple[Tensor, Tensor]:
         weight, bias = self.head_.weight, self.head_.bias

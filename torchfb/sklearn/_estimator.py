@@ -18,9 +18,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from torchfb import result
-from torchfb._compat import with_added_attributes
+from torchfb._compat import FORMAT_VERSION, with_added_attributes
 from torchfb._support.checks import categories
 from torchfb.linear._internal import as_rows
+from torchfb.nn._internal import Head
 
 
 class ConvergenceWarning(result.ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -37,14 +38,22 @@ class Estimator(BaseEstimator):
     device: str
     random_state: Any
     _takes_sparse = False
+    _fitted_with_offset = False
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = self._takes_sparse
         return tags
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"format_version": FORMAT_VERSION}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(with_added_attributes(type(self), state))
+        if "format_version" not in state:
+            state = with_added_attributes(type(self), state)
+        elif (version := state.pop("format_version")) > FORMAT_VERSION:
+            raise ValueError(f"This estimator was saved in the newer format {version}; upgrade torchfb.")
+        super().__setstate__(state)
 
     @contextmanager
     def _fitting(self) -> Iterator[None]:
@@ -64,7 +73,7 @@ class Estimator(BaseEstimator):
 
     def _tensor(self, values: Any) -> Tensor:
         if isinstance(values, np.ndarray):
-            return torch.tensor(np.ascontiguousarray(values), device=self.device)
+            return torch.as_tensor(values.copy(), device=self.device)  # a copy has no negative stride
         return as_rows("X", values, torch.device(self.device))
 
     def _weights(self, sample_weight: Any, rows: int) -> Tensor | None:
@@ -72,7 +81,20 @@ class Estimator(BaseEstimator):
             sample_weight = np.full(rows, sample_weight)
         return self._per_row(sample_weight, "sample_weight")
 
-    def _offset(self, offset: Any) -> Tensor | None:
+    def _training_offset(self, offset: Any) -> Tensor | None:
+        self._fitted_with_offset = offset is not None
+        return self._per_row(offset, "offset")
+
+    def _offset(self, offset: Any, x: Tensor, head: Head) -> Tensor | None:
+        """The offset of new rows ``x``. A number is that of every row and output."""
+        if offset is None and self._fitted_with_offset:
+            raise ValueError(
+                f"This {type(self).__name__} was fitted with an offset, so give these rows' offset too; "
+                "offset=0 predicts without it, such as rates. cross_val_predict and scoring= cannot pass it "
+                "on: use the estimator's own score, with metadata routing and set_score_request(offset=True)."
+            )
+        if isinstance(offset, numbers.Real):
+            offset = np.full((len(x), head.out_features), offset)
         return self._per_row(offset, "offset")
 
     def _per_row(self, values: Any, name: str) -> Tensor | None:
@@ -143,8 +165,7 @@ class Regressor(RegressorMixin, Estimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The R² of the predictions."""
-        predictions = self.predict(X) if offset is None else self.predict(X, offset)
-        return float(r2_score(y, predictions, sample_weight=sample_weight))
+        return float(r2_score(y, self.predict(X, offset), sample_weight=sample_weight))
 
     def _encode(self, X: Any, y: Any) -> tuple[Tensor, Tensor, int]:
         """The rows, the targets, and the number of outputs."""

@@ -41,4 +41,5 @@ class IntervalRegressor(Regressor):
     def _take_residuals(self, head: Head, y: Tensor) -> None:
         residuals, weights = vars(head).pop("_residuals")
         del head._keeps_residuals
-        self._residuals, self._nonnegative = (array(residuals), array(weights)), array(y.amin(0) >= 0)
+        residuals, order = residuals.sort(dim=0)  # in the rows' order, they would give each target away
+        self._residuals, self._nonnegative = (array(residuals), array(weights[order])), array(y.amin(0) >= 0)

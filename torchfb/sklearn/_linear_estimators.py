@@ -54,7 +54,13 @@ class _Linear(Estimator):
         head = LinearHead(x.shape[1], outputs, bias=self.fit_intercept, seed=self._seed(), **settings)
         head.to(x.device, x.dtype)._keeps_residuals = isinstance(self, IntervalRegressor)
         self.result_ = head.fit(
-            x, y, weights, offset=self._offset(offset), tol=self.tol, max_iter=self.max_iter, **options
+            x,
+            y,
+            weights,
+            offset=self._training_offset(offset),
+            tol=self.tol,
+            max_iter=self.max_iter,
+            **options,
         )
         head.reset()
         self.head_, self.n_iter_ = head, max(1, self.result_.iterations)
@@ -108,7 +114,7 @@ class LinearClassifier(_Linear, Classifier):
         self.tol, self.max_iter, self.random_state, self.device = tol, max_iter, random_state, device
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> LinearClassifier:
-        """Fit to rows ``X`` and labels ``y``. ``offset`` is a known term of the logits."""
+        """Fit to rows ``X`` and labels ``y``. ``offset``, a known term of the logits, is then required."""
         if self.loss != "auto" and resolve(self.loss).targets not in ("labels", "classes"):
             raise ValueError(f"{self.loss!r} is not a loss of labels or classes; use LinearRegressor for it.")
         with self._fitting():
@@ -119,23 +125,22 @@ class LinearClassifier(_Linear, Classifier):
     def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
         """The logit of each class; with two classes, that of the second."""
         x = self._rows(X)
-        scores = array(self.head_(x, self._offset(offset)))
+        scores = array(self.head_(x, self._offset(offset, x, self.head_)))
         return scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The class with the highest logit."""
         x = self._rows(X)
-        return self.classes_[array(self.head_.predict(x, offset=self._offset(offset)))]
+        return self.classes_[array(self.head_.predict(x, offset=self._offset(offset, x, self.head_)))]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The accuracy of the predictions."""
-        predictions = self.predict(X) if offset is None else self.predict(X, offset)
-        return float(accuracy_score(y, predictions, sample_weight=sample_weight))
+        return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
 
     def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """Probabilities, in the order of ``classes_``."""
         x = self._rows(X)
-        return array(self.head_.predict_proba(x, offset=self._offset(offset)))
+        return array(self.head_.predict_proba(x, offset=self._offset(offset, x, self.head_)))
 
 
 class LinearRegressor(_Linear, IntervalRegressor):
@@ -182,9 +187,12 @@ class LinearRegressor(_Linear, IntervalRegressor):
         return self
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
-        """The predicted targets, shaped as they were in ``fit``. Under a log link they are means."""
+        """The predicted targets, shaped as they were in ``fit``. Under a log link they are means.
+
+        A model that was fitted with an ``offset`` needs one here; 0 gives rates.
+        """
         x = self._rows(X)
-        return array(self.head_.predict(x, offset=self._offset(offset)))
+        return array(self.head_.predict(x, offset=self._offset(offset, x, self.head_)))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
