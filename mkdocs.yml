@@ -70,6 +70,7 @@ nav:
   - Reference:
       - conventions.md
       - reference/heads.md
+      - reference/estimators.md
       - reference/solvers.md
       - reference/optimizer.md
       - reference/penalties.md
@@ -81,7 +82,7 @@ nav:
       - datasets.md
       - devices.md
       - formats.md
-      - upgrading.md
+      - changelog.md
   - API:
       - api/index.md
       - api/nn.md

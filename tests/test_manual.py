@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PACKAGES = ["", ".cutters", ".data", ".experiments", ".lightning", ".linear", ".methods", ".prox", ".sklearn"]
 PACKAGES += [".losses", ".optim", ".pruning"]
 
