@@ -97,8 +97,8 @@ def rare_class(classes=2, rows=600):
 @pytest.mark.parametrize(
     ("settings", "layer"),
     [
-        ({}, ("learned", 20, "cv")),
-        ({"lam": 0.1}, ("learned", 20, "cv")),
+        ({}, ("learned", 40 // 3, "cv")),
+        ({"lam": 0.1}, ("learned", 40 // 3, "cv")),
         ({"hidden_features": 7, "init": "learned"}, ("learned", 7, "cv")),
         ({"hidden_features": 7}, ("learned", 7, "cv")),
         ({"hidden_features": 7, "init": "scaled"}, ("scaled", 7, "cv")),

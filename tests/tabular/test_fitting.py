@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn import metrics
@@ -12,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import torchfb
-from torchfb.data import fit_table, load_examples, split_folds
+from torchfb.data import Preprocessor, TableError, fit_table, load_examples, split_folds
 
 SMALL = {"hidden_features": 20, "init": "scaled", "l2": 0.0, "folds": 3}
 
@@ -184,3 +185,24 @@ def test_a_strength_given_as_a_number_is_that_of_a_logistic_regression():
 def test_a_size_sizes_the_layer_and_only_init_makes_it_random(save, rng, settings, init, folds):
     done = fit_table(table(save, x := rng.normal(size=(40, 2)), x[:, 0] ** 2), hidden_features=7, **settings)
     assert (done.model.module.init, done.model.module.hidden_features, done.folds) == (init, 7, folds)
+
+
+def test_an_exposure_that_is_a_duration_is_read_as_in_training(rng, tmp_path):
+    seconds = rng.integers(1, 9, 40)
+    frame = pd.DataFrame({"x": rng.normal(size=40), "span": seconds, "y": rng.poisson(seconds) + 0.5})
+    timed = frame.assign(span=pd.to_timedelta(seconds, "s").astype("timedelta64[ms]"))
+    timed.to_parquet(path := tmp_path / "timed.parquet")
+    examples = load_examples(timed, "y", exposure="span")
+    model = fit_table(examples, "linear", folds=2).model
+    rates = np.array(model.predict(timed.assign(span=pd.Timedelta(1, "s"))))
+    np.testing.assert_allclose(model.predict(path), rates * seconds)
+    with pytest.raises(TableError, match="in training"):
+        model.predict(frame)
+    with pytest.raises(TableError, match=r"In the test table.*in training"):
+        fit_table(examples, "linear", test=frame)
+
+    format_3 = Preprocessor.from_dict({"version": 3, "columns": model.preprocessor.to_dict()["columns"]})
+    with pytest.warns(torchfb.DataWarning, match="fit it again"):  # it was fitted to the stored milliseconds
+        np.testing.assert_allclose(
+            replace(model, preprocessor=format_3).predict(path), rates * seconds * 1000
+        )

@@ -162,6 +162,7 @@ def _test(recipe: Recipe, test: str | Path | Table | DataFrame, positive: str | 
         kept, y, notes = known_targets(table, examples)
         x, exposures = plain.transform(table, kept), None
         if examples.exposure is not None:
+            table = plain._in_units(table, [examples.exposure])
             exposures = parse_exposures(table, examples.exposure, kept.numpy(), recipe.exposure_decimal)[0]
     except TableError as error:
         raise TableError(f"In the test table: {error}") from None

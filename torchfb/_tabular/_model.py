@@ -232,6 +232,7 @@ class TableModel:
         assert self.exposure is not None
         places = slice(None) if chosen is None else chosen.numpy()
         if isinstance(rows, Table):
+            rows = self.preprocessor._in_units(rows, [self.exposure])
             return parse_exposures(rows, self.exposure, places, self._exposure_decimal)[0]
         if rows.exposures is None:
             raise ValueError(f"The model needs exposures; give load_examples exposure={self.exposure!r}.")

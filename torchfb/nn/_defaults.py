@@ -29,8 +29,7 @@ def table_head(x: Tensor, out_features: int, *, seed: int, task: Any = None, **s
                 "that out for the learned layer."
             )
         rows = len(row_keys(x, seed).unique())
-        # With a unit for each row, cross-validation is drawn to fits that interpolate the noise.
-        units = min(rows // 2, round(_UNITS_PER_ROOT_ROW * math.sqrt(rows)), _MOST_UNITS)
+        units = min(round(_UNITS_PER_ROOT_ROW * math.sqrt(rows)), _MOST_UNITS)  # fewer if the rows are few
         defaults = {
             "hidden_features": max(1, units),
             "init": "learned",
