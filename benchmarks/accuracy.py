@@ -58,7 +58,7 @@ MODELS = {
     "Random forest": either(
         ensemble.RandomForestClassifier, ensemble.RandomForestRegressor, random_state=0, n_jobs=-1
     ),
-    "Random layer": either(ELMClassifier, ELMRegressor, hidden_features=300),
+    "Random layer": either(ELMClassifier, ELMRegressor, init="scaled"),
     LINEAR: either(lambda: linear_model.LogisticRegression(max_iter=2000), linear_model.RidgeCV),
 }
 

@@ -47,6 +47,14 @@ def test_a_former_module_has_its_classes_and_no_others(module):
     assert not hasattr(found, "Misspelt")
 
 
+@pytest.mark.parametrize(
+    "line", (HERE / "pickled_classes.txt").read_text().splitlines(), ids=lambda s: s.split()[0]
+)
+def test_pickles_find_each_class_in_the_module_where_a_release_had_it(line):
+    module, *names = line.split()
+    assert all(getattr(import_module(module), name) in PUBLIC for name in names)
+
+
 @pytest.fixture
 def old_file(tmp_path, monkeypatch):
     """The file of a former module, ``torchfb.prox._old``, for the test to write or leave out."""

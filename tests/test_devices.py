@@ -35,7 +35,7 @@ MODULES = {
     "svm": lambda: LinearSVM(6, 3),
 }
 ESTIMATORS = {
-    "elm_classifier": (lambda **more: ELMClassifier(12, lam=0.1, l2=0.1, **TIGHT, **more), Y),
+    "elm_classifier": (lambda **more: ELMClassifier(12, init="scaled", lam=0.1, l2=0.1, **TIGHT, **more), Y),
     "elm_regressor": (lambda **more: ELMRegressor(12, lam=0.1, l2=0.1, **TIGHT, **more), T),
     "linear_classifier": (lambda **more: LinearClassifier(l2=0.5, **TIGHT, **more), Y),
     "linear_regressor": (lambda **more: LinearRegressor("huber", l2=0.5, **TIGHT, **more), T),

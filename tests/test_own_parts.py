@@ -171,7 +171,7 @@ def test_a_loss_that_couples_its_outputs_is_certified_without_a_curvature_of_its
 
 def test_a_hidden_layer_takes_the_norm_and_its_file_warns_that_it_is_code(tmp_path):
     x, y = rows()
-    model = ELMRegressor(10, penalty=Pairs()).fit(x.numpy(), y.numpy())
+    model = ELMRegressor(10, init="scaled", penalty=Pairs()).fit(x.numpy(), y.numpy())
     assert (model.result_.converged, model.result_.l2) == (True, 0)
     with pytest.warns(TorchfbWarning, match="penalty of your own"):
         torchfb.save(model.head_, tmp_path / "head")

@@ -102,20 +102,14 @@ def rare_class(classes=2, rows=600):
         ({"hidden_features": 7, "init": "learned"}, ("learned", 7, "cv")),
         ({"hidden_features": 7}, ("learned", 7, "cv")),
         ({"hidden_features": 7, "init": "scaled"}, ("scaled", 7, "cv")),
-        ({"init": "scaled", "activation": "tanh", "direct": 1.0, "l2": 1.0}, ("scaled", 300, 1)),
+        ({"activation": "tanh", "direct": 1.0, "l2": 1.0}, ("scaled", 300, 1)),
         ({"init": "uniform"}, ("uniform", 300, "cv")),
         ({"hidden_features": None}, ("scaled", None, "cv")),
     ],
 )
-def test_only_init_selects_a_random_layer(settings, layer):
+def test_a_size_alone_selects_no_random_layer(settings, layer):
     head = clone(ELMRegressor(**settings)).fit(*make_friedman1(40, 5, random_state=0)).head_
     assert (head.init, head.hidden_features, head.l2) == layer
-
-
-@pytest.mark.parametrize("settings", [{"activation": "sigmoid"}, {"direct": 1.0, "hidden_features": 7}])
-def test_a_setting_that_only_a_random_layer_has_needs_its_init(settings):
-    with pytest.raises(ValueError, match=f"takes {next(iter(settings))}; give init='scaled'"):
-        ELMRegressor(**settings).fit(*make_friedman1(40, 5, random_state=0))
 
 
 @pytest.fixture(scope="module")

@@ -28,7 +28,11 @@ def said(examples):
 def test_other_encodings_are_named(save, encoding, labels):
     path = save(f"a,y\n1,{labels[0]}\n2,{labels[1]}\n".encode(encoding))
     assert load_examples(path, "y", encoding=encoding).labels == labels
-    assert "`encoding`" in said(load_examples(path, "y"))
+    try:
+        told = said(load_examples(path, "y"))
+    except TableError as refusal:  # some bytes mean nothing in Windows-1252
+        told = str(refusal)
+    assert "`encoding`" in told
 
 
 def test_text_that_starts_like_a_picture_or_turns_foreign_late(save):

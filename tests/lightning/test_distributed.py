@@ -70,18 +70,17 @@ def test_ranks_share_one_learned_layer(ranks):
     assert (ranks[0]["learned"].argmax(1) == IrisDataModule().train_data[1]).float().mean() > 0.94
 
 
-def test_only_a_padding_sampler_warns(ranks):
-    assert ranks[0]["warnings"] == {134: 0, 135: 1}
+def test_rows_that_the_sampler_repeats_count_once(ranks):
+    torch.testing.assert_close(ranks[1]["odd"], on_an_odd_number_of_rows(), atol=1e-4, rtol=0)
 
 
-def padding_warnings(rows, **options):
+def on_an_odd_number_of_rows(**options):
     x, y = IrisDataModule().train_data
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
-        trainer(**options).fit(
-            ELMModule(ELMHead(4, 5, 3, lam=0.1)), loader(x[:rows], y[:rows], batch_size=32)
-        )
-    return sum("pads" in str(warning.message) for warning in caught)
+    solved = ELMModule(ELMHead(4, 5, 3, lam=0.1, seed=0).double(), tol=1e-12)
+    trainer(**options).fit(solved, loader(x[:65], y[:65], batch_size=32))
+    stepped = ProximalModule(linear(), nn.CrossEntropyLoss(), optimizer=partial(torch.optim.SGD, lr=1.0))
+    trainer(max_epochs=2, **options).fit(stepped, loader(x[:9].to(vector(stepped)), y[:9], batch_size=9))
+    return vector(solved), vector(stepped)
 
 
 def rank_main(port, rank):
@@ -89,6 +88,6 @@ def rank_main(port, rank):
     warnings.simplefilter("error", DataWarning)
     both = {"devices": 2, "strategy": "ddp"}
     found = {name: run(name, **both) for name in RUNS}
-    found["warnings"] = {rows: padding_warnings(rows, **both) for rows in (134, 135)}
+    found["odd"] = on_an_odd_number_of_rows(**both)
     found["learned"] = learned(**both)
     return found

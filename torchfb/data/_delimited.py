@@ -21,6 +21,7 @@ from torchfb.data._layout import Grid, find_table, transposed
 from torchfb.data._numbers import find_notation, matches
 from torchfb.data._table import MAX_COLUMNS, Table, TableError, check_size
 
+# With more candidates, the few accents and signs of a table of numbers are taken for another alphabet.
 _ENCODINGS = "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 utf-32-le utf-32-be cp1252".split()  # noqa: SIM905
 _DELIMITERS = "\t;|,"  # in order of preference: commas also occur inside numbers
 _ALIGNED = r"(?m)^ *[\d.?-]+  +[\d.?-][\d.? -]*\t"  # numbers set out with spaces, and then a tab
@@ -59,11 +60,7 @@ def _decode(content: bytes, declared: str | None) -> tuple[str, list[str]]:
         "give its `encoding`, such as cp1251 or shift_jis",
     )
     try:
-        text = (
-            content.decode(encoding, "replace" if guessed else "strict")
-            .replace("\ufeff", "")
-            .rstrip("\x1a\0")
-        )
+        text = content.decode(encoding).replace("\ufeff", "").rstrip("\x1a\0")
     except LookupError:
         raise TableError(f"There is no encoding {encoding!r}; {remedy}.") from None
     except UnicodeError:

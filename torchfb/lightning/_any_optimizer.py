@@ -76,9 +76,9 @@ class ProximalModule(SteppingModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """The smooth loss."""
-        x, y = batch
-        loss = self._share_of(len(y)) * self._loss(self(x), y)
-        self.log("train_loss", loss.detach(), batch_size=len(y), sync_dist=True)
+        loss, rows = self._training_loss(batch, batch_idx)
+        loss = self._share_of(rows) * loss
+        self.log("train_loss", loss.detach(), batch_size=rows, sync_dist=True)
         return loss
 
     def on_train_batch_end(self, *_: Any) -> None:

@@ -58,13 +58,13 @@ class ForwardBackwardModule(SteppingModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """The smooth loss. Trials call this again, so only each step's first call logs."""
-        x, y = batch
+        loss, rows = self._training_loss(batch, batch_idx)
         optimizer: Any = self.trainer.optimizers[0]
         if optimizer.in_trial:
-            return self._share * self._loss(self(x), y)
+            return self._share * loss
         check_trainer(self.trainer)  # a callback can switch accumulation on in a later epoch
-        self._share = self._share_of(len(y))
-        loss = self._share * self._loss(self(x), y)
+        self._share = self._share_of(rows)
+        loss = self._share * loss
         values = {"train_loss": loss.detach(), "train_objective": loss.detach() + optimizer.penalty_value()}
-        self.log_dict(values, batch_size=len(y), sync_dist=True)
+        self.log_dict(values, batch_size=rows, sync_dist=True)
         return loss

@@ -12,9 +12,7 @@ from torch.utils.data import DistributedSampler
 from torchmetrics import MetricCollection, classification, regression
 
 from torchfb._compat import FORMAT_VERSION, upgraded
-from torchfb._support.checks import warn
 from torchfb._support.precision import has_float64
-from torchfb.result import DataWarning
 
 from ._framework import LightningModule
 
@@ -47,19 +45,6 @@ class BaseModule(LightningModule):
 
     on_test_start, on_test_epoch_end = on_validation_start, on_validation_epoch_end
 
-    def on_train_start(self) -> None:
-        """Warn if the sampler repeats rows to give the ranks equal shares."""
-        loader = self.trainer.train_dataloader
-        for owner in (loader, getattr(loader, "batch_sampler", None)):
-            sampler: Any = getattr(owner, "sampler", None)
-            if isinstance(sampler, DistributedSampler) and sampler.total_size > len(sampler.dataset):  # type: ignore[arg-type]
-                return warn(
-                    "DistributedSampler pads the training set with repeated rows, so the result differs from "
-                    "that of one process. Use a torchfb data module, or a number of rows that the ranks "
-                    "divide evenly.",
-                    DataWarning,
-                )
-
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Add the format version."""
         checkpoint[_VERSION_KEY] = FORMAT_VERSION
@@ -67,6 +52,15 @@ class BaseModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Refuse a checkpoint from a newer torchfb."""
         upgraded("checkpoint", "This checkpoint", checkpoint, checkpoint.get(_VERSION_KEY, 1))
+
+    def _own_rows(self, batch_idx: int) -> slice:
+        """A training batch's rows, less any that the sampler repeated to give the ranks equal shares."""
+        batches: Any = getattr(self.trainer.train_dataloader, "batch_sampler", None)
+        sampler: Any = getattr(batches, "sampler", None)
+        if not (isinstance(sampler, DistributedSampler) and hasattr(batches, "batch_size")):
+            return slice(None)
+        own = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+        return slice(max(0, own - batch_idx * batches.batch_size))
 
     def _evaluate(self, batch: Any, prefix: str) -> None:
         raise NotImplementedError

@@ -14,6 +14,7 @@ from torchfb._support.checks import warn
 from torchfb._support.distributed import ProcessGroup
 from torchfb._support.precision import full_precision, has_float64
 from torchfb.linear import GLMResult, LassoResult, SVMResult
+from torchfb.linear._internal import take_rows
 from torchfb.nn import ELMHead, LinearHead, LinearSVM
 from torchfb.result import DataWarning
 from torchfb.storage._internal import build, describe
@@ -92,9 +93,8 @@ class SolvingModule(BaseModule):
             return
         if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
             raise TypeError(f"{type(self).__name__} needs batches of (x, y) or (x, y, sample_weight).")
-        self._absorb(
-            *(part.to(self._solved.weight.device) if torch.is_tensor(part) else part for part in batch)
-        )
+        rows, device = self._own_rows(batch_idx), self._solved.weight.device
+        self._absorb(*(_taken(part, rows, device) for part in batch))
         self._unsolved += 1
         if self.trainer.is_last_batch or batch_idx + 1 >= self.trainer.num_training_batches:
             self._finish()
@@ -196,6 +196,15 @@ class SolvingModule(BaseModule):
 
     def _compare(self, predictions: Tensor, y: Tensor, prefix: str) -> None:
         raise NotImplementedError
+
+
+def _taken(part: Any, rows: slice, device: torch.device) -> Any:
+    """Those rows of a tensor, or of each tensor in a pair such as (time, event), on ``device``."""
+    if isinstance(part, tuple | list) and all(map(torch.is_tensor, part)):
+        return [_taken(each, rows, device) for each in part]
+    if not torch.is_tensor(part):
+        return part
+    return (part if rows == slice(None) else take_rows(part, rows)).to(device)
 
 
 def _is_plain(value: Any) -> bool:

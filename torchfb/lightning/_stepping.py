@@ -63,6 +63,14 @@ class SteppingModule(BaseModule):
     def _loss(self, outputs: Tensor, y: Tensor) -> Tensor:
         return self.loss(outputs, y) if len(y) else outputs.sum()  # zero, but DDP still gets its gradients
 
+    def _training_loss(self, batch: Any, batch_idx: int) -> tuple[Tensor, int]:
+        """The loss of this rank's own rows, and their number. The model sees any repeated row too."""
+        (x, y), rows = batch, self._own_rows(batch_idx)
+        outputs = self(x)
+        if len(y[rows]) < len(y):
+            outputs, y = outputs[rows], y[rows]
+        return self._loss(outputs, y), len(y)
+
     def _share_of(self, rows: int) -> float:
         """The factor on this rank's loss that makes DDP's mean over ranks the loss of all their rows."""
         ranks = self.trainer.world_size

@@ -19,15 +19,10 @@ _FEW_ROWS = 1000  # below this a ridge lowers the held-out error, and searching 
 
 
 def table_head(x: Tensor, out_features: int, *, seed: int, task: Any = None, **settings: Any) -> ELMHead:
-    """A learned head whose size follows the distinct rows of ``x``; or a random one, if ``init`` names it."""
+    """A learned head whose size follows the distinct rows of ``x``, unless ``settings`` describe another."""
     defaults = _RANDOM_HEAD
-    is_linear = "hidden_features" in settings and settings["hidden_features"] is None
-    if settings.get("init", "scaled" if is_linear else "learned") == "learned":
-        if "init" not in settings and (unused := sorted(settings.keys() & {"activation", "direct"})):
-            raise ValueError(
-                f"Only a random layer takes {' and '.join(unused)}; give init='scaled' for one, or leave "
-                "that out for the learned layer."
-            )
+    is_other = settings.get("hidden_features", "auto") is None or settings.keys() & {"activation", "direct"}
+    if settings.get("init", "scaled" if is_other else "learned") == "learned":
         rows = len(row_keys(x, seed).unique())
         units = min(round(_UNITS_PER_ROOT_ROW * math.sqrt(rows)), _MOST_UNITS)  # fewer if the rows are few
         defaults = {

@@ -17,6 +17,7 @@ from torchfb import losses, methods
 from torchfb._compat import former_classes
 from torchfb._support.checks import check_count, check_memory
 from torchfb._support.distributed import ProcessGroup, gather, together
+from torchfb._support.labels import by_row
 from torchfb._support.precision import check_float64, full_precision, has_float64
 from torchfb.linear import GLMResult, LassoResult
 from torchfb.linear._internal import (
@@ -58,6 +59,7 @@ class Head(Readout):
     _penalty_lost = False  # whether a model file could not hold the penalty
     _keeps_residuals = False  # whether a solve leaves held-out residuals and their weights in _residuals
     _residuals: tuple[Tensor, Tensor]
+    _columns: list[Any] | None = None  # the names of the inputs, if they came in a DataFrame
     max_inputs: int | None = None
     one_standard_error = False
 
@@ -81,7 +83,8 @@ class Head(Readout):
         if task not in (None, "classification", "regression"):
             raise ValueError(f"task must be 'classification', 'regression' or None, not {task!r}.")
         self.loss, self.method, self.task = loss, method, task
-        self.penalty = None if penalty is None else as_penalty(penalty)
+        as_penalty(penalty)  # refuses anything else
+        self.penalty = penalty
         if self._loss_for("numbers").targets == "survival" and task == "classification":
             raise ValueError("The Cox loss fits times, and not classes; leave out task.")
         methods.resolve(method)  # refuses an unknown name
@@ -99,6 +102,7 @@ class Head(Readout):
             outputs = linear(self.features(x), self.weight, self.bias)
         if offset is None:
             return outputs
+        (offset,) = by_row(x, offset=offset)
         if outputs.ndim > 2 and isinstance(offset, Tensor) and offset.ndim >= outputs.ndim - 1:
             offset = offset.flatten(0, outputs.ndim - 2)
         known = check_offset(offset, outputs.shape[:-1].numel(), outputs.shape[-1], outputs.device)
@@ -110,12 +114,12 @@ class Head(Readout):
 
         ``offset`` is added to the outputs first. Without one it is zero, whatever the fit had.
         """
-        return self._predictions(self._finite_outputs(x, offset))
+        return self._predictions(self._finite_outputs(x, *by_row(x, offset=offset)))
 
     @torch.no_grad()
     def predict_proba(self, x: Tensor, *, offset: Tensor | None = None) -> Tensor:
         """The probability of each class or label. The squared loss's is calibrated on held-out rows."""
-        outputs = self._finite_outputs(x, offset)
+        outputs = self._finite_outputs(x, *by_row(x, offset=offset))
         remedy = "fit it to class indices, with calibrate=True or with the softmax or logistic loss"
         return outputs.sigmoid() if self._multilabel else self._probabilities(outputs, remedy)
 
@@ -164,6 +168,7 @@ class Head(Readout):
                 "A loader takes no sample_weight, offset or groups; put weights third in each batch, or give "
                 "each batch to update."
             )
+        y, sample_weight, offset, groups = self._by_label(x, y, sample_weight, offset, groups)
         stream, groups = RowStream(), Groups.balanced(groups, self.seed or 0, process_group)
         with frozen(transform), together(process_group):
             if y is not None:
@@ -196,6 +201,7 @@ class Head(Readout):
         check_float64(self.weight.device)
         with self._lock:
             stream = self._held_rows("This head")
+            y, sample_weight, offset, groups = self._by_label(x, y, sample_weight, offset, groups)
             groups = Groups.of(groups, self._stream.dealt)
             batch = self._read(x, y, sample_weight, offset, groups, classes=self._classes_with(y))
             self._stream, self._rows_lost = self._extend(stream, batch.weighing_classes(class_weight)), False
@@ -277,6 +283,7 @@ class Head(Readout):
         with self._lock, frozen(transform), full_precision(self.weight.device):
             if not (stream := self._held_statistics("This head")):
                 raise ValueError("This head holds no rows to forget; fit it, and do not reset it.")
+            y, sample_weight, offset, groups = self._by_label(x, y, sample_weight, offset, groups)
             groups, classes = Groups.of(groups, stream.dealt), stream.classes
             gone = self._read(x, y, sample_weight, offset, groups, transform, classes=classes)
             if sample_weight is not None:
@@ -294,6 +301,11 @@ class Head(Readout):
     @property
     def _layer(self) -> FeatureMap:
         raise NotImplementedError
+
+    @property
+    def _ordered_penalty(self) -> Penalty | None:
+        """The penalty, with any labelled parameters in the order of the features."""
+        return self.penalty
 
     def _blank_layer(self, units: int) -> FeatureMap | None:
         """A layer of that size to load into; None if this head cannot have so many units."""
@@ -393,6 +405,11 @@ class Head(Readout):
     def _outputs_for(self, stream: RowStream) -> int:
         return stream.classes if stream.classes > self._classes else self.out_features
 
+    def _by_label(self, x: Any, y: Any, sample_weight: Any, offset: Any, groups: Any) -> list[Any]:
+        """The other arguments in the order of the rows ``x``, where both are pandas objects."""
+        self._columns = list(x.columns) if hasattr(x, "columns") else self._columns
+        return by_row(x, y=y, sample_weight=sample_weight, offset=offset, groups=groups)
+
     def _read(
         self,
         x: Any,
@@ -463,7 +480,8 @@ class Head(Readout):
             check_two_classes(stream.class_totals)
         sample = stream.sample()
         self._check_inputs(sample.inputs)
-        model = Model.of(loss, self.penalty, self.bias is not None, None if loss.is_squared_error else group)
+        penalty = None if self.penalty is None else as_penalty(self._ordered_penalty)
+        model = Model.of(loss, penalty, self.bias is not None, None if loss.is_squared_error else group)
         data = stream.statistics if loss.is_squared_error else in_folds.rows(layer, loss, outputs, dtype)
         found = fit(model, data, lam, l2, settings, dtype, x0, self.max_inputs, self.one_standard_error)
 
@@ -527,7 +545,8 @@ class Head(Readout):
 
     def _arguments(self) -> dict[str, Any]:
         names = inspect.signature(type(self)).parameters
-        return {name: getattr(self, name) for name in names} | {"bias": self.bias is not None}
+        own = {"bias": self.bias is not None, "penalty": self._ordered_penalty}
+        return {name: getattr(self, name) for name in names} | own
 
     def _statistics(self) -> dict[str, Tensor]:
         """What ``save(statistics=True)`` adds to a model file."""

@@ -16,6 +16,7 @@ from torchfb.nn._features import ChosenInputs, FeatureMap
 from torchfb.nn._head import Head
 from torchfb.nn._stream import RowStream
 from torchfb.prox import Penalty
+from torchfb.prox._internal import by_column
 from torchfb.result import DataWarning
 
 
@@ -30,7 +31,8 @@ class LinearHead(Head):
         out_features: The number of classes, labels or targets. One output also serves two classes.
         loss: One of :data:`torchfb.losses.NAMES`, or a :class:`torchfb.losses.Loss`. ``"auto"`` is the
             softmax for class indices, the logistic for a matrix of 0/1 integers or booleans, and the squared
-            loss for floats. Under ``"cox"`` the bias stays 0, and :meth:`predict` gives relative hazards.
+            loss for floats. Under ``"cox"``, :meth:`predict` gives hazards relative to the mean training
+            row; or, without a ``bias``, to a row of zeros.
         lam: The strength of the penalty, on a sum over rows; or ``"cv"``, for the one with the least held-out
             loss. ``"auto"`` is ``"cv"`` if a ``penalty`` is given, and otherwise 0.
         l2: The squared-L2 strength, or ``"cv"``. ``"auto"`` is 0 if a ``penalty`` is given, else ``"cv"``.
@@ -88,6 +90,13 @@ class LinearHead(Head):
         shown = ["in_features", "out_features", "loss", "lam", "l2", "max_inputs"]
         shown += ["penalty"] * (self.penalty is not None)
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
+
+    @property
+    def _ordered_penalty(self) -> Penalty | None:
+        """Labelled weights and bounds take the order of the columns that the head was last given."""
+        if self.penalty is None or self._columns is None:
+            return self.penalty
+        return by_column(self.penalty, 2, self._columns)
 
     @property
     def _layer(self) -> FeatureMap:

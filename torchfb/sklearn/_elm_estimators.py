@@ -92,8 +92,8 @@ class ELMClassifier(_ELM, Classifier):
     Args:
         hidden_features: The number of units; None gives a linear model. By default it follows the rows.
         init: ``"scaled"`` or ``"uniform"`` gives a random layer in place of the learned one. That has 300
-            softplus units unless told otherwise, and always cross-validates ``l2``. Only it takes
-            ``activation`` and ``direct``.
+            softplus units unless told otherwise, and always cross-validates ``l2``. Only it has an
+            ``activation`` and ``direct``, so they ask for it too.
         standardize: Whether to standardise the inputs first.
         class_weight: ``"balanced"``, or a dict from label to weight. It moves ``predict`` and
             ``decision_function``, while the probabilities still follow the classes' real shares.
@@ -140,7 +140,7 @@ class ELMClassifier(_ELM, Classifier):
             x, indices, class_weight = self._encode(X, y)
             self._fit(x, indices, self._outputs, sample_weight, class_weight=class_weight)
             self._most_probable = class_weight is None
-            self.head_.reset()
+            self.head_._drop_rows()
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -172,7 +172,7 @@ class ELMRegressor(_ELM, IntervalRegressor):
             x, targets, outputs = self._encode(X, y)
             self._fit(x, targets, outputs, sample_weight, offset=self._training_offset(offset))
             self._take_residuals(self.head_, targets)
-            self.head_.reset()
+            self.head_._drop_rows()
         return self
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:

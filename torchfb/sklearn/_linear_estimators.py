@@ -53,6 +53,8 @@ class _Linear(Estimator):
         settings = {name: getattr(self, name) for name in _HEAD_SETTINGS}
         head = LinearHead(x.shape[1], outputs, bias=self.fit_intercept, seed=self._seed(), **settings)
         head.to(x.device, x.dtype)._keeps_residuals = isinstance(self, IntervalRegressor)
+        if hasattr(self, "feature_names_in_"):
+            head._columns = list(self.feature_names_in_)
         self.result_ = head.fit(
             x,
             y,
@@ -62,7 +64,7 @@ class _Linear(Estimator):
             max_iter=self.max_iter,
             **options,
         )
-        head.reset()
+        head._drop_rows()
         self.head_, self.n_iter_ = head, max(1, self.result_.iterations)
         self.coef_ = array(head.weight.clone())
         self.intercept_ = np.zeros(outputs) if head.bias is None else array(head.bias.clone())

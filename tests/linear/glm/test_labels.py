@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from torchfb import LinearSVM, glm, glm_cv, glm_path, lasso, losses, lstsq, prox
+from torchfb import LinearHead, LinearSVM, glm, glm_cv, glm_path, lasso, losses, lstsq, prox
+from torchfb.sklearn import LinearRegressor
 
 _rng = np.random.default_rng(0)
 X = pd.DataFrame(_rng.normal(size=(60, 3)), [f"row {i}" for i in range(60)], ["age", "dose", "mass"])
@@ -107,3 +108,17 @@ def test_the_default_index_names_rows_only_beside_the_same_labels():
 def test_labels_that_do_not_match_are_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_head_and_an_estimator_go_by_labels_too():
+    weights = np.array([0.0, 50.0, 500.0])
+    wanted = glm(
+        X.values, Y.values, "squared", prox.L1(weights), sample_weight=WEIGHTS.values, offset=OFFSET.values
+    )
+    head = LinearHead(3, 1, lam=1.0, penalty=prox.L1(named(*weights))).double()
+    head.fit(X[X.columns[::-1]], Y)
+    head.fit(X, Y, WEIGHTS.iloc[ORDER], offset=OFFSET.iloc[ORDER])
+    estimator = LinearRegressor(lam=1.0, penalty=prox.L1(named(*weights))).fit(X, Y, WEIGHTS, OFFSET)
+    assert_allclose(head.weight.detach()[0], wanted.x, atol=1e-3)
+    assert_allclose(estimator.coef_.ravel(), wanted.x, atol=1e-3)
+    assert_allclose(head.predict(X, offset=OFFSET.iloc[ORDER]), head.predict(X) + OFFSET.values)
