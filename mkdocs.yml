@@ -108,6 +108,7 @@ nav:
       - benchmarks/svm.md
       - benchmarks/compress.md
       - benchmarks/sparsity.md
+      - benchmarks/minibatch.md
       - benchmarks/optimizer.md
       - benchmarks/tables.md
   - Research:

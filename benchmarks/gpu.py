@@ -180,17 +180,36 @@ def optimizer(rows=60_000, batch_size=250, lam=1e-4):
             stepper.step(partial(closure, *batch))
         return (cross_entropy(model(x), y) + lam * l1()).detach()
 
+    steps = -(-rows // batch_size)
     ways = {
-        "`ForwardBackward`": partial(epoch, partial(ForwardBackward, penalty=prox.L1(lam))),
+        "`ForwardBackward`": partial(epoch, partial(ForwardBackward, penalty=prox.L1(lam), steps=steps)),
         "`Proximal(Adam)`": partial(epoch, lambda p: Proximal(torch.optim.Adam(p), prox.L1(lam))),
         "torch: Adam, with L1 in the loss": partial(epoch, torch.optim.Adam, l1_in_loss=lam),
     }
+    if not lam:  # so its matrices may be rotated
+        ways = {
+            "`ForwardBackward`": partial(epoch, partial(ForwardBackward, steps=steps)),
+            "torch: fused AdamW": partial(epoch, partial(torch.optim.AdamW, weight_decay=0, fused=True)),
+        }
     return compare("Objective after an epoch", ways, *digits(rows))
+
+
+def optimizer_with_no_penalty(rows=60_000, batch_size=2000):
+    return optimizer(rows, batch_size, lam=0.0)
 
 
 if __name__ == "__main__":
     main(
         __file__,
-        [head, lasso, nnls, nnls_own_matrices, svm_digit_nine, svm_ten_digits, optimizer],
+        [
+            head,
+            lasso,
+            nnls,
+            nnls_own_matrices,
+            svm_digit_nine,
+            svm_ten_digits,
+            optimizer,
+            optimizer_with_no_penalty,
+        ],
         " and ".join(map(name_of, DEVICES)),
     )

@@ -1,4 +1,4 @@
-"""``minimize`` beside L-BFGS-B, FISTA and torch's LBFGS; the cost of a step; each method's memory."""
+"""``minimize`` beside L-BFGS-B, FISTA and torch's LBFGS; each method's memory."""
 
 import gc
 import math
@@ -240,39 +240,6 @@ def physics(seconds=3.0, seeds=7):
     return table([f"Error after {seconds:g} s, {seeds} seeds", "Median", "Least", "Greatest"], rows)
 
 
-def step_cost():
-    """Time in ``step`` outside the closure, on mini-batches, for an MLP of 1,061,000 weights."""
-    x, y = mnist()
-
-    def overhead(build):
-        torch.manual_seed(0)
-        layers = [torch.nn.Linear(784, 700), torch.nn.ReLU(), torch.nn.Linear(700, 720), torch.nn.ReLU()]
-        model = torch.nn.Sequential(*layers, torch.nn.Linear(720, 10))
-        optimizer, times = build(model), []
-        for index in torch.randperm(len(x))[: 200 * 64].split(64):
-
-            def closure(index=index):
-                times[-1] += time.perf_counter()
-                optimizer.zero_grad()
-                loss = functional.cross_entropy(model(x[index]), y[index])
-                loss.backward()
-                times[-1] -= time.perf_counter()
-                return loss
-
-            times.append(-time.perf_counter())
-            optimizer.step(closure)
-            times[-1] += time.perf_counter()
-        return 1000 * np.mean(times[20:])
-
-    builders = [
-        lambda model: torchfb.ForwardBackward(model.parameters(), prox.L1(1e-5), "stochastic"),
-        lambda model: torch.optim.Adam(model.parameters()),
-    ]
-    own, adam = np.min([[overhead(build) for build in builders] for _ in range(3)], axis=0)
-    row = [f"{own:.2f} ms", f"{adam:.2f} ms", f"{own / adam:.1f}×"]
-    return table(["`stochastic`", "Adam", "Ratio"], [row])
-
-
 def memory():
     """Copies of the parameters that the optimizer keeps between steps, and holds at the peak of a step."""
     rows, size = [], 100_000
@@ -289,11 +256,12 @@ def memory():
 
         gc.collect()
         peak = peak_bytes(run) / scales.nbytes
-        storages = [t.untyped_storage() for t in optimizer.state[weights[0]].values() if torch.is_tensor(t)]
+        kept = [each for state in optimizer.state.values() for each in state.values()]
+        storages = [each.untyped_storage() for each in kept if torch.is_tensor(each)]
         held = {storage.data_ptr(): storage.nbytes() for storage in storages}
         rows.append([f"`{name}`", f"{sum(held.values()) / scales.nbytes:.0f}", f"{peak:.0f}"])
     return table(["Method", "Between steps", "Peak, gradients and the closure's own included"], rows)
 
 
 if __name__ == "__main__":
-    main(__file__, [calls, costly_calls, physics, step_cost, memory])
+    main(__file__, [calls, costly_calls, physics, memory])

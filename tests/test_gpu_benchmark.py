@@ -14,6 +14,7 @@ SMALL = {
     "svm_digit_nine": {"rows": 40},
     "svm_ten_digits": {"rows": 100},
     "optimizer": {"rows": 500, "batch_size": 50},
+    "optimizer_with_no_penalty": {"rows": 500, "batch_size": 50},
 }
 
 
@@ -27,4 +28,7 @@ def test_torchfb_and_plain_torch_do_the_same_job(section, device, monkeypatch):
     header, _, *lines = getattr(script, section)(**SMALL[section]).splitlines()
     assert (torch.cuda.get_device_name() if device.type == "cuda" else "CPU") in header
     ours, *_, plain = (float(line.split("|")[-2]) for line in lines)
-    assert ours == pytest.approx(plain, rel=0.5 if section == "optimizer" else 0.01)
+    if section.startswith("optimizer"):  # one short epoch, in which Adam's default rate gets less far
+        assert 0 < ours < 1.5 * plain
+    else:
+        assert ours == pytest.approx(plain, rel=0.01)

@@ -7,6 +7,7 @@ from functools import partial
 import pytest
 import torch
 from torch.optim.lr_scheduler import OneCycleLR
+from torch.utils._pytree import tree_leaves
 
 import torchfb
 from tests.optim import elsewhere
@@ -72,8 +73,7 @@ def test_a_state_dict_is_plain_and_later_steps_do_not_change_it(method):
     kept = copy.deepcopy(saved)
     run.steps(2)
     identical(saved, kept)
-    assert all(isinstance(value, int | float | torch.Tensor) for value in saved["state"][0].values())
-    assert all(set(group) == {"params", "lr", "momentum"} for group in saved["param_groups"])
+    assert all(isinstance(leaf, int | float | torch.Tensor | None) for leaf in tree_leaves(saved))
 
 
 def test_state_dict_hooks_see_and_shape_the_real_state():

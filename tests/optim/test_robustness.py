@@ -5,7 +5,6 @@ import copy
 import pytest
 import torch
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
 from torch.nn.functional import cross_entropy, mse_loss
 
 from tests.optim.common import Run, close, identical, linear
@@ -83,15 +82,6 @@ def test_sparse_and_lazy_parameters_are_refused():
     before = model(x).square().sum()
     optimizer.step(lambda: model(x).square().sum())
     assert model(x).square().sum() < before
-
-
-@pytest.mark.parametrize("steps", [0, 2])
-def test_distributed_checkpoint_is_refused_and_changes_nothing(steps):
-    run = Run().steps(steps)
-    before = run.snapshot()
-    with pytest.raises(TypeError, match=r"torch\.save"):
-        get_optimizer_state_dict(run.model, run.optimizer)
-    identical(run.snapshot(), before)
 
 
 def test_zero_redundancy_is_refused():

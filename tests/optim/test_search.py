@@ -142,9 +142,10 @@ def test_a_weaker_penalty_wakes_it_at_zero(method):
 def test_in_float32_the_stochastic_step_does_not_collapse():
     run = Run("stochastic", linear(torch.float32)).steps(300)
     run.calls = 0
-    assert run.steps(50).calls <= 2.3 * 50
-    assert run.optimizer.state_dict()["state"][0]["step_size"] > 0.05
+    assert run.steps(50).calls <= 1.5 * 50
     close(run.x, optimum(), 0.01)
+    run.optimizer.param_groups[0]["penalty"] = prox.L1(0.5)
+    close(run.steps(300).x, optimum(0.5), 0.01)
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])

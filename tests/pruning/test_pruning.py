@@ -191,3 +191,23 @@ def test_bad_input_is_refused(call, message):
 def test_a_model_without_parameters_is_refused():
     with pytest.raises(ValueError, match="ReLU with no parameters"):
         pruning.shrink(nn.ReLU(), torch.ones(2, 3))
+
+
+def test_a_batch_norm_that_cannot_be_silenced_is_known_before_training():
+    norm = nn.BatchNorm1d(16, affine=False)
+    model = nn.Sequential(nn.Linear(10, 16), norm, nn.ReLU(), nn.Linear(16, 12), nn.ReLU(), nn.Linear(12, 2))
+    with pytest.warns(TorchfbWarning, match="keep all their channels: '?0"):
+        groups = pruning.groups(model, 0.5, unit="channels", example=torch.randn(8, 10))
+    assert [group["params"][0].shape for group in groups if "penalty" in group] == [(12, 16)]
+
+
+def test_a_short_run_prunes_channels_at_once_by_their_filters():
+    model, x = nn.Sequential(nn.Linear(3, 4), nn.ReLU(), nn.Linear(4, 1)), torch.randn(8, 3)
+    model[0].weight.data = torch.tensor([[1.0], [0.1], [2.0], [0.2]]).repeat(1, 3)
+    model[0].bias.data = torch.tensor([0.0, -9.0, 0.0, -9.0])  # these two never fire
+    groups = pruning.groups(model, 0.5, unit="channels", example=x)
+    optimizer = Proximal(torch.optim.AdamW(groups), steps=120)
+    model(x).sum().backward()
+    optimizer.step()
+    assert optimizer.target_reached
+    assert model[0].weight.any(1).tolist() == [True, False, True, False]

@@ -131,6 +131,21 @@ def _progress_1(old: Saved) -> Saved:
     return new | ({"plateau.promise": old["rest.pull"]} if old.get("rest.steps") == 3 else {})
 
 
+def _optimizer_1(old: Saved) -> Saved:
+    old["state"].update({key: _progress_1(progress) for key, progress in old["state"].items()})
+    return old
+
+
+def _optimizer_3(old: Saved) -> Saved:
+    """The mini-batch method of these formats is gone, so its successor starts afresh from the weights."""
+    for key, progress in list(old["state"].items()):
+        if progress.get("memory.changing_steps", "memory.average" in progress):
+            del old["state"][key]
+    for group in [*old["param_groups"], old.get("defaults", {})]:
+        group.setdefault("weight_decay", 0.0)
+    return old
+
+
 def _report_1(old: Saved) -> Saved:
     import pandas as pd
 
@@ -158,7 +173,7 @@ MIGRATIONS: dict[str, dict[int, Callable[[Saved], Saved]]] = {
     "model file": {},
     "module pickle": {1: _module_pickle_1, 2: _module_pickle_2, 3: _module_pickle_3},
     "module state": {1: lambda old: old | {"multilabel": torch.tensor(False)} if "flat" in old else old},
-    "optimizer progress": {1: _progress_1},
+    "optimizer": {1: _optimizer_1, 3: _optimizer_3},
     "preprocessor": {},
     "preprocessor pickle": {1: lambda old: {"version": 2, "columns": list(map(vars, old["_steps"]))}},
     "proximal pickle": {},

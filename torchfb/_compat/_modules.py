@@ -20,6 +20,7 @@ FORMER_MODULES: dict[str, tuple[str, ...]] = {
     "torchfb.lightning._batches": ("Batches",),
     "torchfb.linear._folds": ("Folds", "Tally"),
     "torchfb.linear._statistics": ("Rows", "Statistics"),
+    "torchfb.methods._stochastic": (),
     "torchfb.nn._head": (),
     "torchfb.nn._sample": ("Sample",),
     "torchfb.nn._stream": ("Stream",),

@@ -120,10 +120,6 @@ class _CountingBlocks(Blocks):
         self.counts["prox"] += not self.is_zero
         return super().prox(x, step)
 
-    def forward_backward_(self, *arguments: Any, **named: Any) -> Tensor:
-        self.counts["prox"] += not self.is_zero
-        return super().forward_backward_(*arguments, **named)
-
 
 def _measure(metrics: Metrics, x: Any) -> dict[str, float]:
     measures = {}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
@@ -69,9 +68,7 @@ class ProximalModule(SteppingModule):
 
     def configure_optimizers(self) -> Any:
         """The optimizer, and the scheduler if there is one. ``ReduceLROnPlateau`` watches ``val_loss``."""
-        steps = self.steps
-        if steps is None and 0 < (estimate := self.trainer.estimated_stepping_batches) < math.inf:
-            steps = int(estimate)
+        steps = self._estimated_steps() if self.steps is None else self.steps
         return self._scheduled(Proximal(self.optimizer(self.parameter_groups()), steps=steps))
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from torchfb.methods import Method, resolve
+from torchfb.methods import Auto, Method, Stochastic, resolve
 from torchfb.optim import ForwardBackward
 from torchfb.prox import Penalty
 
@@ -28,6 +29,9 @@ class ForwardBackwardModule(SteppingModule):
             to penalties, such as ``{"*weight": prox.L1(1e-4)}``: each pattern makes a parameter group of the
             parameters or submodules whose names it is the first to match, and the rest go unpenalised.
         method: As for :class:`~torchfb.ForwardBackward`.
+        steps: The length of the run. By default the Trainer's estimate, unless there is a scheduler or the
+            objective is one fixed batch.
+        weight_decay: As in AdamW, for all parameters.
         scheduler: Makes a learning-rate scheduler from the optimizer.
         scheduler_interval: Whether the scheduler advances after each epoch or each step.
     """
@@ -39,22 +43,39 @@ class ForwardBackwardModule(SteppingModule):
         penalty: Penalty | dict[str, Penalty | None] | None = None,
         method: str | Method = "auto",
         *,
+        steps: int | None = None,
+        weight_decay: float = 0.0,
         scheduler: Callable[[Optimizer], LRScheduler] | None = None,
         scheduler_interval: Literal["epoch", "step"] = "epoch",
     ) -> None:
         resolve(method)
         super().__init__(model, loss, penalty, scheduler, scheduler_interval)
-        self.method, self._share = method, 1.0
+        self.method, self.steps, self.weight_decay, self._share = method, steps, weight_decay, 1.0
 
     def configure_optimizers(self) -> Any:
         """The optimizer, and the scheduler if there is one. ``ReduceLROnPlateau`` watches ``val_loss``."""
-        return self._scheduled(
-            ForwardBackward(self.parameter_groups(), method=self.method, module=self.model)
-        )
+        trainer, method, steps = self.trainer, resolve(self.method), self.steps
+        if isinstance(method, Auto) and (self._has_mini_batches() or trainer.gradient_clip_val):
+            method = method.changing
+        if steps is None and self.scheduler is None and isinstance(method, Stochastic):
+            steps = self._estimated_steps()
+        groups = self.parameter_groups()
+        options: dict[str, Any] = {"module": self.model, "steps": steps, "weight_decay": self.weight_decay}
+        return self._scheduled(ForwardBackward(groups, method=method, **options))
 
     def on_fit_start(self) -> None:
-        """Refuse gradient accumulation, clipping and scaling."""
+        """Refuse settings of the Trainer that the method cannot follow."""
         check_trainer(self.trainer)
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        """Log the median of the tensors' rates."""
+        optimizer: Any = self.trainer.optimizers[0]
+        if rates := optimizer.rates().values():
+            self.log("rate", statistics.median(rates), batch_size=1)
+
+    def _has_mini_batches(self) -> bool:
+        self.trainer.fit_loop.setup_data()
+        return self.trainer.num_training_batches > 1
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """The smooth loss. Trials call this again, so only each step's first call logs."""

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+from torchfb.methods import Auto
 from torchfb.optim import ForwardBackward
 
 from ._framework import Callback, LightningModule, Trainer
 
 
 class ForwardBackwardGuard(Callback):
-    """Refuses gradient accumulation, clipping and scaling when an optimizer is a ``ForwardBackward``.
+    """Refuses what misleads a ``ForwardBackward``: a scaler, or clipping and accumulation on a full batch.
 
     Add it to the Trainer of your own module. :class:`ForwardBackwardModule` makes the same checks itself.
     """
@@ -26,19 +27,18 @@ class ForwardBackwardGuard(Callback):
 
 def check_trainer(trainer: Trainer) -> None:
     """Refuse settings under which the closure's gradient is not that of its loss."""
-    if not any(isinstance(optimizer, ForwardBackward) for optimizer in trainer.optimizers):
-        return
-    if trainer.accumulate_grad_batches > 1:
-        raise ValueError(
-            "ForwardBackward cannot use accumulate_grad_batches, because its trials would replay only the "
-            "last batch. Use a larger batch, or a closure that loops over its chunks."
-        )
-    if trainer.gradient_clip_val:
-        raise ValueError(
-            "ForwardBackward cannot use gradient_clip_val, because a clipped gradient no longer belongs to "
-            "the loss. Remove it: the linesearch already limits the step."
-        )
-    check_precision(trainer)
+    optimizers = [each for each in trainer.optimizers if isinstance(each, ForwardBackward)]
+    if optimizers:
+        check_precision(trainer)
+    for optimizer in optimizers:
+        is_undecided = isinstance(optimizer._method, Auto) and optimizer._progress is None
+        if is_undecided or optimizer.active_method == "stochastic":
+            continue
+        if trainer.accumulate_grad_batches > 1 or trainer.gradient_clip_val:
+            raise ValueError(
+                f"{optimizer.active_method} needs the gradient of the loss that it searches, so it cannot "
+                "use accumulate_grad_batches or gradient_clip_val. Remove them, or use method='stochastic'."
+            )
 
 
 def check_precision(trainer: Trainer) -> None:

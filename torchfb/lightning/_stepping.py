@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from fnmatch import fnmatchcase
 from typing import Any, Literal
@@ -15,11 +16,12 @@ from torchmetrics import MeanMetric, SumMetric
 from torchfb.methods._internal import as_penalty
 from torchfb.prox import Penalty
 
+from ._dicts import inputs_of, split_batch
 from ._module import BaseModule
 
 
 class SteppingModule(BaseModule):
-    """Minimises ``loss(model(x), y) + penalty`` over batches of (x, y), with a subclass's optimizer."""
+    """Minimises ``loss(model(x), y) + penalty`` over pairs or dicts, with a subclass's optimizer."""
 
     def __init__(
         self,
@@ -38,13 +40,14 @@ class SteppingModule(BaseModule):
         self.model, self.loss, self.penalty = model, loss, penalty
         self.scheduler, self.scheduler_interval = scheduler, scheduler_interval
 
-    def forward(self, x: Tensor) -> Tensor:
-        """The model's outputs."""
-        return self.model(x)
+    def forward(self, x: Any) -> Tensor:
+        """The model's outputs, or their ``logits``. A dict gives the model its arguments by name."""
+        outputs = self.model(**x) if isinstance(x, Mapping) else self.model(x)
+        return outputs if isinstance(outputs, Tensor) else getattr(outputs, "logits", outputs)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """The model's outputs for ``x``, or for a batch that starts with it."""
-        return self(batch if isinstance(batch, Tensor) else batch[0])
+        return self(inputs_of(batch))
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         """The optimizer's groups, each with its penalty. Override it for groups that no pattern gives."""
@@ -56,6 +59,10 @@ class SteppingModule(BaseModule):
         schedule = {"scheduler": self.scheduler(optimizer), "interval": self.scheduler_interval}
         return {"optimizer": optimizer, "lr_scheduler": {**schedule, "monitor": "val_loss"}}
 
+    def _estimated_steps(self) -> int | None:
+        estimate = self.trainer.estimated_stepping_batches
+        return int(estimate) if 0 < estimate < math.inf else None
+
     @property
     def _sums(self) -> bool:
         return getattr(self.loss, "reduction", None) == "sum"
@@ -65,7 +72,7 @@ class SteppingModule(BaseModule):
 
     def _training_loss(self, batch: Any, batch_idx: int) -> tuple[Tensor, int]:
         """The loss of this rank's own rows, and their number. The model sees any repeated row too."""
-        (x, y), rows = batch, self._own_rows(batch_idx)
+        (x, y), rows = split_batch(batch), self._own_rows(batch_idx)
         outputs = self(x)
         if len(y[rows]) < len(y):
             outputs, y = outputs[rows], y[rows]
@@ -80,7 +87,7 @@ class SteppingModule(BaseModule):
         return ranks * rows / int(self.trainer.strategy.reduce(own, reduce_op="sum"))
 
     def _evaluate(self, batch: Any, prefix: str) -> None:
-        x, y = batch
+        x, y = split_batch(batch)
         outputs = self(x)
         kind = SumMetric if self._sums else MeanMetric  # by default they would drop a NaN loss
         losses = self._collection("loss", lambda: {"loss": kind(nan_strategy=torch.nan)}, prefix)

@@ -5,7 +5,7 @@ works in :func:`torchfb.minimize`, :class:`torchfb.ForwardBackward` and :func:`t
 """
 
 from torchfb.methods._accelerated import Accelerated
-from torchfb.methods._auto import Auto
+from torchfb.methods._auto import Auto, Stochastic
 from torchfb.methods._method import Method, State
 from torchfb.methods._minimize import minimize
 from torchfb.methods._names import NAMES, resolve
@@ -36,7 +36,6 @@ from torchfb.methods._search import (
     TwoStepTest,
     backtrack,
 )
-from torchfb.methods._stochastic import Stochastic
 
 __all__ = [
     "FISTA",

@@ -28,28 +28,22 @@ class Blocks:
     Args:
         packing: How the tensors lie in x.
         groups: Each group's penalty and number of tensors, in the order of the packing.
-        rates: A factor on each group's stochastic step.
 
     Attributes:
         sizes: The number of elements of each tensor.
-        rates: The factor of each tensor.
         is_zero: Whether there is no penalty.
         convex: Whether g is convex.
     """
 
-    def __init__(
-        self, packing: Packing, groups: Sequence[tuple[Penalty, int]], rates: Sequence[float] | None = None
-    ) -> None:
+    def __init__(self, packing: Packing, groups: Sequence[tuple[Penalty, int]]) -> None:
         self.unpack, self.sizes = packing.unpack, packing.sizes
-        self.rates: list[float] = []
-        self._units: list[tuple[Penalty, slice]] = []
-        self._runs: list[tuple[Penalty, slice]] = []  # the same, with each uniform group as one vector
+        self._runs: list[
+            tuple[Penalty, slice]
+        ] = []  # what takes one prox, with a uniform group as one vector
         shapes: list[torch.Size] = []
-        for (penalty, count), rate in zip(groups, rates or [1.0] * len(groups), strict=True):
-            first = len(self.rates)
-            self.rates += [rate] * count
-            self._units += _units(penalty, first, count)
-            own = packing.shapes[first : first + count]
+        first = 0
+        for penalty, count in groups:
+            own, first = packing.shapes[first : first + count], first + count
             if penalty._is_uniform():
                 own = [torch.Size([sum(shape.numel() for shape in own)])]
             self._runs += _units(penalty, len(shapes), len(own))
@@ -114,24 +108,6 @@ class Blocks:
     def forward_backward(self, x: Tensor, direction: Tensor, step: float) -> Tensor:
         """The prox of ``step·g`` at ``x − step·direction``."""
         return self.prox(x.add(direction, alpha=-step), step) if step else x
-
-    def forward_backward_(self, x: Tensor, direction: Tensor, steps: Sequence[float]) -> Tensor:
-        """:meth:`forward_backward` with a step for each tensor, written over ``direction``."""
-        parts = self.unpack(direction)
-        torch._foreach_mul_(parts, [-step for step in steps])
-        direction.add_(x)
-        for penalty, span in self._units:
-            if step := steps[span.start]:
-                penalty._overwrite_with_prox(parts[span], step)
-        return direction
-
-    def mean_squares(self, norms: Sequence[float]) -> list[float]:
-        """The mean square of each tensor, from its norm. The tensors of a joint group share theirs."""
-        means = []
-        for _, span in self._units:
-            pooled = sum(norm * norm for norm in norms[span]) / max(1, sum(self.sizes[span]))
-            means += [pooled] * (span.stop - span.start)
-        return means
 
     def project(self, x: Tensor) -> Tensor:
         """The projection onto the domain of g; ``x`` itself where g is finite everywhere."""

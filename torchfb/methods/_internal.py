@@ -1,6 +1,6 @@
 """What torchfb's other packages may use of this one, beside its public names."""
 
-from torchfb.methods._auto import fixed_form, form_of, suits
+from torchfb.methods._auto import fixed_form
 from torchfb.methods._blocks import Blocks, as_penalty
 from torchfb.methods._driver import iterate
 from torchfb.methods._implicit import DifferentiableStep, attach, differentiated
@@ -23,7 +23,6 @@ __all__ = [
     "attach",
     "differentiated",
     "fixed_form",
-    "form_of",
     "groups_of",
     "inner",
     "iterate",
@@ -32,5 +31,4 @@ __all__ = [
     "random_direction",
     "read",
     "stall_advice",
-    "suits",
 ]

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from torchfb.methods import _published as published
 from torchfb.methods._accelerated import Accelerated
-from torchfb.methods._auto import Auto
+from torchfb.methods._auto import Auto, Stochastic
 from torchfb.methods._method import Method
 from torchfb.methods._quasi_newton import QuasiNewton
-from torchfb.methods._stochastic import Stochastic
 
 _DEFAULTS = {
     method.name: method

@@ -16,6 +16,7 @@ from torch.optim import Optimizer
 from torchfb.optim._groups import trainable
 from torchfb.optim._metric import ADAPTIVE, scale_of
 from torchfb.optim._shards import local, whole
+from torchfb.prox import Sparsity
 
 # Shares of the run: dense training finds the large weights, the constraint tightens, and the support
 # settles. In the rest, the weights are tuned on a fixed support.
@@ -24,6 +25,7 @@ _TIGHTEN_FROM, _TIGHTEN_UNTIL, _FIX_AT = 0.05, 0.45, 0.8
 _LONGEST_INTERVAL, _LEAST_INTERVALS = 8, 100
 # A metric from fewer batches is mostly noise, and zero for each unit that they did not happen to excite.
 _STEPS_FOR_METRIC = 10
+_RECOVERY = 150  # steps on the fixed support, after slices are pruned
 
 
 def restart(group: dict[str, Any]) -> None:
@@ -87,6 +89,7 @@ def emptied(group: dict[str, Any], pruned: dict[Tensor, Tensor]) -> list[str]:
 def advance(base: Optimizer, group: dict[str, Any], pruned: dict[Tensor, Tensor], steps: int) -> None:
     """Count a step of a run of ``steps``, and choose the support anew if that is due."""
     group["pruning_step"] = step = group.get("pruning_step", 0) + 1
+    is_short, steps = (length := _length(group["penalty"], steps)) < steps, length
     parameters, was_fixed = trainable(group), group.get("support_fixed", False)
     is_fixed = was_fixed or step >= _FIX_AT * steps
     interval = min(max(steps // _LEAST_INTERVALS, 1), _LONGEST_INTERVAL)
@@ -97,11 +100,25 @@ def advance(base: Optimizer, group: dict[str, Any], pruned: dict[Tensor, Tensor]
     if isinstance(base, ADAPTIVE) and step > _STEPS_FOR_METRIC and all(map(base.state.get, parameters)):
         # The projection in the base's metric, which spares the weights that the loss is most sensitive to.
         weights = [scale_of(base, group, p).sqrt_().mul_(local(p)) for p in parameters]
+    if is_short and any(x.ndim > 1 for x in weights):
+        # A large bias or shift may mark a channel that never fires, and there is no time to find that out.
+        weights = [x if x.ndim > 1 else torch.zeros_like(x) for x in weights]
     masks = penalty.support(weights) if is_fixed else penalty.rough_support(weights, _tightness(step / steps))
     allocate(group, pruned)
     for parameter, kept in zip(parameters, masks, strict=True):
         local(pruned[parameter]).copy_(~kept)
     group["support_fixed"] = is_fixed
+
+
+def _length(penalty: Any, steps: int) -> int:
+    """The run whose shares time the pruning. For slices it is cut short, if that leaves them time to recover.
+
+    A pruned channel gets no gradient, so it cannot earn its place back, and the layers after it need many
+    steps to make up for it.
+    """
+    if not isinstance(penalty, Sparsity) or penalty.dim is None:
+        return steps
+    return max(1, min(steps, round((steps - _RECOVERY) / _FIX_AT)))
 
 
 def _tightness(progress: float) -> float:

@@ -28,6 +28,25 @@ def check_penalty(group: dict[str, Any]) -> Penalty:
     return penalty
 
 
+def check_parameter(parameter: Tensor, device: torch.device | None) -> None:
+    """Refuse a parameter that ``ForwardBackward`` cannot search over. A step gives its ``device``."""
+    if parameter.layout is not torch.strided:
+        raise TypeError("Sparse parameters are not supported; keep dense ones, which a penalty makes sparse.")
+    if device is not None and torch.nn.parameter.is_lazy(parameter):
+        raise ValueError("A lazy module has no shapes yet; call the model once before the first step.")
+    if hasattr(parameter, "_is_flat_param") or hasattr(parameter, "_fsdp_flattened"):
+        raise TypeError("The flat parameters of FSDP1 are not supported; use fully_shard or DDP.")
+    if parameter.is_complex():
+        raise TypeError("Complex parameters are not supported; keep real ones and use torch.view_as_complex.")
+    if parameter.dtype not in (torch.float32, torch.float64):
+        raise TypeError(
+            f"{parameter.dtype} parameters are too coarse for a linesearch; keep them in float32 and use "
+            "autocast (precision='bf16-mixed' in Lightning)."
+        )
+    if device is not None and parameter.device != device:
+        raise ValueError(f"Parameters are on both {device} and {parameter.device}; move them to one device.")
+
+
 def trainable(group: dict[str, Any]) -> list[Tensor]:
     """The parameters that the group's penalty applies to: all that are not frozen."""
     return [parameter for parameter in group["params"] if parameter.requires_grad]

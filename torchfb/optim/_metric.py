@@ -6,7 +6,7 @@ Under a steady gradient g, an optimizer moves by ``−rate·g / scale``. The pro
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -36,21 +36,45 @@ def copy_starts(base: optim.Optimizer, group: dict[str, Any]) -> dict[Tensor, Te
 def take_prox(base: optim.Optimizer, group: dict[str, Any], starts: dict[Tensor, Tensor]) -> None:
     """After the base's step: replace the parameters that it moved by their prox."""
     penalty, rate, moved = group["penalty"], _rate_of(base, group), _moving(group)
-    for unit in [moved] if penalty.joint and moved else [[parameter] for parameter in moved]:
-        ends = [widened(parameter) for parameter in unit]
-        if not isinstance(base, ADAPTIVE) or _only_clamps(penalty):
-            with full_precision(ends[0].device):
-                results = penalty.group_prox(ends, rate)
-        else:
-            scales = [scale_of(base, group, parameter) for parameter in unit]
-            if type(penalty) is L1:
-                results = _norm_prox(penalty, ends, scales, rate)
-            elif penalty.separable:
-                results = [penalty.prox(ends[0], scales[0].reciprocal_().mul_(rate))]
-            else:
-                results = _coupled_prox(penalty, [widened(starts[p]) for p in unit], ends, scales, rate)
-        for parameter, result in zip(unit, results, strict=True):
-            local(parameter).copy_(result)
+    for unit in units_of(penalty, moved):
+        scales = (scale_of(base, group, parameter) for parameter in unit)
+        prox_in_metric(penalty, unit, starts, scales if isinstance(base, ADAPTIVE) else None, rate)
+
+
+def units_of(penalty: Penalty | None, parameters: list[Tensor]) -> list[list[Tensor]]:
+    """The parameters that take one prox together."""
+    return (
+        [parameters]
+        if penalty and penalty.joint and parameters
+        else [[parameter] for parameter in parameters]
+    )
+
+
+def prox_in_metric(
+    penalty: Penalty,
+    unit: list[Tensor],
+    starts: dict[Tensor, Tensor],
+    scales: Iterable[Tensor] | None,
+    rate: float,
+) -> None:
+    """Replace the parameters of a unit by their prox with the step ``rate / scales``.
+
+    ``scales`` may be lazy, and is None for ones. A penalty that is not separable needs the move's
+    ``starts``.
+    """
+    ends = [widened(parameter) for parameter in unit]
+    if scales is None or _only_clamps(penalty):
+        with full_precision(ends[0].device):
+            results = penalty.group_prox(ends, rate)
+    elif type(penalty) is L1:
+        results = _norm_prox(penalty, ends, list(scales), rate)
+    elif penalty.separable:
+        steps: Any = (scale.reciprocal_().mul_(rate) for scale in scales)
+        results = list(map(penalty.prox, ends, steps))
+    else:
+        results = _coupled_prox(penalty, [widened(starts[p]) for p in unit], ends, list(scales), rate)
+    for parameter, result in zip(unit, results, strict=True):
+        local(parameter).copy_(result)
 
 
 def scale_of(base: optim.Optimizer, group: dict[str, Any], parameter: Tensor) -> Tensor:
@@ -62,8 +86,14 @@ def scale_of(base: optim.Optimizer, group: dict[str, Any], parameter: Tensor) ->
     if isinstance(base, optim.RMSprop):
         mean = widened(state["grad_avg"]) if group["centered"] else 0
         return (widened(state["square_avg"]) - mean**2).sqrt_().add_(group["eps"])
-    squares = widened(state["max_exp_avg_sq" if group.get("amsgrad") else "exp_avg_sq"])
-    return (squares / (1 - group["betas"][1] ** state["step"])).sqrt_().add_(group["eps"])
+    return adam_scale(
+        state, group["betas"][1], group["eps"], "max_exp_avg_sq" if group.get("amsgrad") else "exp_avg_sq"
+    )
+
+
+def adam_scale(state: dict[str, Any], beta: float, eps: float, key: str = "exp_avg_sq") -> Tensor:
+    """The root of Adam's mean square, corrected for its start at 0, plus ``eps``."""
+    return (widened(state[key]) / (1 - beta ** state["step"])).sqrt_().add_(eps)
 
 
 def widened(x: Tensor) -> Tensor:
@@ -96,7 +126,7 @@ def _coupled_prox(
     if type(penalty) is GroupL2:
         return _norm_prox(penalty, moved, shared, rate)
     with full_precision(moved[0].device):
-        return penalty.group_prox(moved, rate / float(shared[0]))
+        return penalty.group_prox(moved, rate if isinstance(penalty, Constraint) else rate / float(shared[0]))
 
 
 def _norm_prox(

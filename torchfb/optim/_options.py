@@ -1,51 +1,29 @@
-"""What the groups of a ForwardBackward may hold, and how their options modify its method."""
+"""What the groups of a ForwardBackward may hold, and which of their options need the mini-batch method."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
 
 from torchfb._support.checks import check_range
 from torchfb.methods import Auto, Method, Stochastic
-from torchfb.optim._groups import check_penalty, trainable
+from torchfb.optim._groups import check_parameter, check_penalty, trainable
+from torchfb.optim._shards import check_shards, is_sharded
 
 
 def check_group(group: dict[str, Any], device: torch.device | None) -> None:
     """Refuse options and parameters that the optimizer cannot honour. A step gives its ``device``."""
-    check_penalty(group)
     lr = group["lr"]
     check_range("lr", round(lr, 9) if isinstance(lr, float) else lr, 0, 1, "[]")  # schedulers drift by ulps
     check_range("momentum", group["momentum"], 0, 1, "[)")
-    if group.get("weight_decay"):
-        raise ValueError(
-            "ForwardBackward has no weight_decay; use penalty=prox.SquaredL2(weight_decay / 2), or add that "
-            "to your penalty with +."
-        )
+    check_range("weight_decay", group["weight_decay"], ends="[)")
+    penalty = check_penalty(group)
     for parameter in trainable(group):
-        if parameter.layout is not torch.strided:
-            raise TypeError(
-                "Sparse parameters are not supported; keep dense ones, which a penalty makes sparse."
-            )
-        if device is not None and torch.nn.parameter.is_lazy(parameter):
-            raise ValueError("A lazy module has no shapes yet; call the model once before the first step.")
-        if hasattr(parameter, "device_mesh") or hasattr(parameter, "_is_flat_param"):
-            raise TypeError("Sharded parameters (FSDP, DTensor) are not supported; replicate them with DDP.")
-        if parameter.is_complex():
-            raise TypeError(
-                "Complex parameters are not supported; keep real ones and use torch.view_as_complex."
-            )
-        if parameter.dtype not in (torch.float32, torch.float64):
-            raise TypeError(
-                f"{parameter.dtype} parameters are too coarse for a linesearch; keep them in float32 and use "
-                "autocast (precision='bf16-mixed' in Lightning)."
-            )
-        if device is not None and parameter.device != device:
-            raise ValueError(
-                f"Parameters are on both {device} and {parameter.device}; move them to one device."
-            )
+        check_parameter(parameter, device)
+        if group["penalty"] is not None:
+            check_shards(penalty, parameter)
 
 
 def default_momentum(method: Method) -> float:
@@ -54,20 +32,25 @@ def default_momentum(method: Method) -> float:
     return stochastic.momentum if isinstance(stochastic, Stochastic) else 0.0
 
 
-def method_for(method: Method, groups: Sequence[dict[str, Any]]) -> Method:
-    """``method`` as the groups' ``lr``, ``momentum`` and scheduler modify it."""
-    scheduled = any(group["lr"] != 1 or "initial_lr" in group for group in groups)
-    momentum, *others = {float(group["momentum"]) for group in groups}
-    if others:
-        raise ValueError("All groups share one search, so give them the same momentum.")
-    if isinstance(method, Auto):
-        changing = replace(method.changing, momentum=momentum)
-        return changing if scheduled else replace(method, changing=changing)
-    if isinstance(method, Stochastic):
-        return replace(method, momentum=momentum)
-    if scheduled or momentum:
+def needs_mini_batch_method(method: Method, groups: Sequence[dict[str, Any]], steps: int | None) -> bool:
+    """Whether the method is ``stochastic``, or ``auto`` with an option that only that one has.
+
+    Raises:
+        ValueError: Another method has such an option.
+    """
+    if isinstance(method, Stochastic) or (isinstance(method, Auto) and steps is not None):
+        return True
+    needs = steps is not None or any(
+        group["lr"] != 1
+        or "initial_lr" in group
+        or group["weight_decay"]
+        or any(map(is_sharded, group["params"]))
+        for group in groups
+    )
+    if not isinstance(method, Auto) and (needs or any(group["momentum"] for group in groups)):
         raise ValueError(
-            f"{method.name} finds its own step, so it takes no lr, momentum or scheduler; remove them, "
-            "or use method='stochastic'."
+            f"{method.name} searches one fixed objective, so it takes no steps, lr, momentum, weight_decay, "
+            "scheduler or sharded parameters. Use method='stochastic'; or remove them, with "
+            "prox.SquaredL2(weight_decay / 2) for the decay."
         )
-    return method
+    return needs

@@ -2,14 +2,34 @@
 
 from __future__ import annotations
 
-from torch import Tensor
+import math
+
+from torch import Tensor, nn
 
 from torchfb.prox import NM, Penalty
+
+_PLAIN = Tensor, nn.Parameter
+
+
+def is_sharded(x: Tensor) -> bool:
+    """Whether ``x`` is a ``DTensor``, which takes long to import."""
+    return type(x) not in _PLAIN and hasattr(x, "to_local")
+
+
+def shard_count(x: Tensor) -> int:
+    """Into how many parts ``x`` is split."""
+    places = enumerate(getattr(x, "placements", ()))
+    return math.prod(x.device_mesh.size(axis) for axis, place in places if not place.is_replicate())  # type: ignore[attr-defined]
 
 
 def local(x: Tensor) -> Tensor:
     """This process's part of ``x``, in the same memory. Call it without gradients."""
-    return x.to_local() if hasattr(x, "to_local") else x
+    return x.to_local() if is_sharded(x) else x  # type: ignore[attr-defined]
+
+
+def dense_part(gradient: Tensor) -> Tensor:
+    """This process's part of a gradient, which may be sparse."""
+    return gradient.to_dense() if gradient.is_sparse else local(gradient)
 
 
 def whole(x: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""One step of the optimizer: from parameters and a closure to the engine, and back."""
+"""One step on a fixed objective: from parameters and a closure to the engine, and back."""
 
 from __future__ import annotations
 
@@ -7,19 +7,14 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfb.methods import Method, Problem, State, Stochastic
-from torchfb.methods._internal import form_of
-from torchfb.optim._closure import Replay
+from torchfb.methods import Method, Problem, State
+from torchfb.optim._closure import NOT_FINITE, Replay
 from torchfb.optim._progress import Progress
 from torchfb.optim._variables import Variables
 
 
 class Step:
-    """A transaction on the parameters: :meth:`begin`, then :meth:`commit` or :meth:`undo`.
-
-    Attributes:
-        in_trial: Whether the closure is running for a trial.
-    """
+    """A transaction on the parameters: :meth:`begin`, then :meth:`commit` or :meth:`undo`."""
 
     def __init__(self, groups: Sequence[dict[str, Any]], replay: Replay) -> None:
         self._groups, self._replay = groups, replay
@@ -27,16 +22,17 @@ class Step:
         self._trainable = tuple(i for i, parameter in enumerate(self._parameters) if parameter.requires_grad)
         self._everything = self._variables = Variables(groups, self._trainable)
         self._original = self._start = self._everything.read()
-        self.in_trial = False
 
-    def begin(self) -> Any:
-        """Project an infeasible start, call the closure there, and return its loss."""
+    def begin(self) -> bool:
+        """Project an infeasible start and call the closure, unless that has been done. False if it skips."""
+        if self._replay.has_begun:
+            return True
         self._start = self._everything.blocks.feasible(self._original)
         if self._start is not self._original:
             self._everything.write(self._start)
-        return self._replay.first()
+        return self._replay.first() is not None
 
-    def resume(self, loss: Any, progress: Progress | None, method: Method) -> tuple[Problem, Progress]:
+    def resume(self, progress: Progress | None, method: Method) -> tuple[Problem, Progress]:
         """The problem that the closure poses, and the progress from which to go on."""
         with_gradient = {i for i in self._trainable if self._parameters[i].grad is not None}
         known = progress.members if progress else ()
@@ -47,21 +43,17 @@ class Step:
         x, variables = self._start, self._variables
         if progress is None or not progress.fits(members, x):
             progress = Progress(members, State(x, x))
-        elif isinstance(form_of(method, progress.state), Stochastic) or not self._is_at(progress.state.x):
-            # A stochastic step goes on from any point, so comparing would only cost time.
+        elif not self._is_at(progress.state.x):
             progress = Progress(members, method.restart(progress.state, x))
 
-        first = self._replay.shared_value(loss), variables.gradient()
+        first = self._replay.shared(self._replay.first_value), variables.gradient()
         self._replay.share_gradients(dict(zip(members, variables.blocks.unpack(first[1]), strict=True)))
         start = progress.state.x
         problem = Problem(
             lambda x: first if x is start else self._trial(x), variables.blocks, dtypes=variables.dtypes
         )
         if not problem.is_finite(start):
-            raise ValueError(
-                "The loss or its gradient is not finite at the current parameters; check the batch for NaN, "
-                "and start inside the domain of the loss."
-            )
+            raise ValueError(NOT_FINITE)
         return problem, progress
 
     def commit(self, x: Tensor | None) -> None:
@@ -73,9 +65,8 @@ class Step:
         self._replay.finish()
 
     def undo(self) -> None:
-        """Leave parameters, buffers and random streams as the step found them."""
+        """Leave the parameters as the step found them."""
         self._everything.write(self._original)
-        self._replay.undo()
 
     def _is_at(self, x: Tensor) -> bool:
         return self._variables.rounded(x).equal(self._variables.rounded(self._start))
@@ -88,15 +79,8 @@ class Step:
 
     def _trial(self, x: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
         self._variables.write(x)
-        return self._replay.shared_value(self._as_trial(self._replay.again)), self._trial_gradient
+        return self._replay.shared(self._replay.again()), self._trial_gradient
 
     def _trial_gradient(self) -> Tensor:
-        self._as_trial(self._replay.differentiate)
+        self._replay.differentiate()
         return self._variables.gradient()
-
-    def _as_trial(self, call: Callable[[], Any]) -> Any:
-        self.in_trial = True
-        try:
-            return call()
-        finally:
-            self.in_trial = False

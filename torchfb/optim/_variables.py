@@ -29,7 +29,7 @@ class Variables:
         self._parameters: list[Tensor] = []
         self._moving: list[bool] = []
         penalties: list[tuple[Penalty, int]] = []
-        rates, position, members = [], 0, set(members)
+        position, members = 0, set(members)
         for group in groups:
             numbered = [(i, p) for i, p in enumerate(group["params"], position) if i in members]
             position += len(group["params"])
@@ -37,10 +37,9 @@ class Variables:
                 self._parameters += run
                 self._moving += [moving] * len(run)
                 penalties.append((as_penalty(group["penalty"]) if moving else Zero(), len(run)))
-                rates.append(max(float(group["lr"]), 0.0) if moving else 0.0)
         self._packing = Packing(self._parameters)
         self.dtypes = {parameter.dtype for parameter in self._parameters}
-        self.blocks = Blocks(self._packing, penalties, rates)
+        self.blocks = Blocks(self._packing, penalties)
 
     def read(self) -> Tensor:
         """A copy of the parameters."""
@@ -56,9 +55,10 @@ class Variables:
 
     def write(self, x: Tensor) -> None:
         """Set the parameters that may move."""
-        if any(self._moving):
-            parts = compress(self._packing.unpack(x), self._moving)
-            torch._foreach_copy_(list(compress(self._parameters, self._moving)), list(parts))
+        pairs = list(compress(zip(self._parameters, self._packing.unpack(x), strict=True), self._moving))
+        for dtype in {parameter.dtype for parameter, _ in pairs}:  # CUDA's kernel takes one at a time
+            parameters, parts = zip(*(pair for pair in pairs if pair[0].dtype == dtype), strict=True)
+            torch._foreach_copy_(parameters, parts)
 
     def rounded(self, x: Tensor) -> Tensor:
         """``x`` as the parameters would hold it: with mixed dtypes, some are coarser than ``x``."""

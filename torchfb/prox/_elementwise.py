@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -21,8 +20,6 @@ from torchfb.prox._parameters import (
 )
 from torchfb.prox._penalty import Jacobian, Penalty
 from torchfb.prox._pieces import Pieces
-
-_FITS_EVERY_DTYPE = torch.finfo(torch.float16).max
 
 
 class Zero(Penalty):
@@ -58,9 +55,6 @@ class Zero(Penalty):
 
     def _is_uniform(self) -> bool:
         return True
-
-    def _overwrite_with_prox(self, tensors: Sequence[Tensor], step: float) -> None:
-        pass
 
 
 class L1(Penalty):
@@ -108,13 +102,6 @@ class L1(Penalty):
 
     def _is_uniform(self) -> bool:
         return not isinstance(self.lam, Tensor)
-
-    def _overwrite_with_prox(self, tensors: Sequence[Tensor], step: float) -> None:
-        """With no temporary, which saves a tenth of a stochastic step."""
-        if isinstance(self.lam, Tensor) or step * self.lam >= _FITS_EVERY_DTYPE:
-            return super()._overwrite_with_prox(tensors, step)
-        for x in tensors:
-            torch.ops.aten.softshrink.out(x, step * self.lam, out=x)
 
 
 class SquaredL2(Penalty):

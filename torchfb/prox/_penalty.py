@@ -45,7 +45,6 @@ class Penalty(ABC):
         public = ("prox_jacobian", "dual_norm", "conjugate", "violation")
         private = (
             "_is_uniform",
-            "_overwrite_with_prox",
             "_is_norm",
             "_pieces",
             "_on_rows",
@@ -159,11 +158,6 @@ class Penalty(ABC):
     def _is_uniform(self) -> bool:
         """Whether g treats all elements alike, so that a driver may join a group's tensors into one."""
         return False
-
-    def _overwrite_with_prox(self, tensors: Sequence[Tensor], step: float) -> None:
-        """:meth:`group_prox` into the same memory, for tensors that the driver owns."""
-        for x, result in zip(tensors, self.group_prox(tensors, step), strict=True):
-            x.copy_(result)
 
     def _is_costly(self, x: Tensor) -> bool:
         """Whether a prox on tensors like ``x`` is too slow to call many times in an iteration."""

@@ -152,6 +152,9 @@ def _by_channel(model: nn.Module, share: float, example: Any, excluded: set[str]
         trace = Trace(model, example, call)
         whole, removal, penalties = computed_weights(trace.model, excluded), {}, {}
         pruned = light_copy(trace.model)
+        for module in pruned.modules():  # training will move these from 0, and only a zero scale hides them
+            if (mean := getattr(module, "running_mean", None)) is not None:
+                module.running_mean = mean - 1
         for channels in find_channels(trace, excluded | frozen):
             dim, count = _channel_dim(pruned, channels), math.ceil(share * channels.count * (1 - 1e-12))
             if channels.obstacle or dim is None:
