@@ -206,9 +206,10 @@ def test_the_linesearch_sees_through_clipping():
 
 
 @pytest.mark.parametrize("when", [0, 3, 100, 101])
-def test_one_odd_batch_does_not_spoil_a_run(when):
+@pytest.mark.parametrize("factor", [1e3, 1e6])
+def test_one_odd_batch_does_not_spoil_a_run(when, factor):
     def spoilt(model, rows):
-        return loss_of(model, rows) * (1e6 if rows.equal(BATCHES[when]) else 1)
+        return loss_of(model, rows) * (factor if rows.equal(BATCHES[when]) else 1)
 
     train(plain := network(), 300), train(model := network(), 300, closure=spoilt)
     assert loss_of(model) < 1.15 * loss_of(plain)

@@ -85,7 +85,7 @@ class MiniBatchStep:
         if not self._units:
             return self._replay.finish()
         clipping = self.search.clipping(self._norm)
-        if self.search.has_new_data:
+        if self.search.must_begin_again(self._norm):
             self.search = Search(self.search.step, usual_gradient=self._norm, is_changing=True)
             self._units, clipping = units_in(self._groups, {}), 1.0
         search, units, adam = self.search, self._units, Adam.of(self._steps, self.search.usual_gradient)

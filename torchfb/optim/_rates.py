@@ -123,10 +123,9 @@ class Search:
         self.usual_gradient = max(norm, _FORGET * usual)
         return 1.0
 
-    @property
-    def has_new_data(self) -> bool:
-        """Whether the gradients have grown for good."""
-        return self.odd_batches >= _NEW_DATA
+    def must_begin_again(self, norm: float) -> bool:
+        """Whether the gradients have grown for good, or one of this norm shows that the first was odd."""
+        return self.odd_batches >= _NEW_DATA or (self.age == 1 and 0 < _ODD * norm < self.usual_gradient)
 
     def steer(self, probe: Probe, steps: int | None, penalised: float, was_shortened: bool) -> None:
         """Move the rate towards the target ratio. ``penalised`` is the share of weights under a penalty."""
