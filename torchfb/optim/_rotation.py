@@ -14,7 +14,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils.flop_counter import flop_registry
 
 State = dict[str, Any]
 
@@ -29,7 +28,12 @@ class Arithmetic(TorchDispatchMode):
     """Counts the flops of products and convolutions. Unlike a clock, it gives the same in every run."""
 
     supports_higher_order_operators = True
-    flops = 0
+
+    def __init__(self) -> None:
+        from torch.utils.flop_counter import flop_registry  # it imports Triton
+
+        super().__init__()
+        self.flops, self._formulas = 0, flop_registry
 
     @classmethod
     def ignore_compile_internals(cls) -> bool:
@@ -38,7 +42,7 @@ class Arithmetic(TorchDispatchMode):
 
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = operator(*args, **(kwargs := kwargs or {}))
-        if count := flop_registry.get(getattr(operator, "overloadpacket", None)):
+        if count := self._formulas.get(getattr(operator, "overloadpacket", None)):
             self.flops += count(*args, **kwargs, out_val=result)
         return result
 
