@@ -198,6 +198,28 @@ def optimizer_with_no_penalty(rows=60_000, batch_size=2000):
     return optimizer(rows, batch_size, lam=0.0)
 
 
+def full_batch(rows=20_000, iterations=200):
+    def fit(make, x):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(3, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 1))
+        stepper, y = make(model.to(x.device).parameters()), (3 * x).sin().prod(1, keepdim=True)
+
+        def closure():
+            stepper.zero_grad()
+            (loss := (model(x) - y).square().mean()).backward()
+            return loss
+
+        stepper.step(closure)
+        return closure().detach()
+
+    options = {"line_search_fn": "strong_wolfe", "tolerance_grad": 0, "tolerance_change": 0}
+    ways = {
+        "`ForwardBackward`": partial(fit, partial(ForwardBackward, iterations=iterations)),
+        "`torch.optim.LBFGS`": partial(fit, partial(torch.optim.LBFGS, max_iter=iterations, **options)),
+    }
+    return compare("Loss", ways, torch.rand(rows, 3, generator=torch.Generator().manual_seed(0)))
+
+
 if __name__ == "__main__":
     main(
         __file__,
@@ -210,6 +232,7 @@ if __name__ == "__main__":
             svm_ten_digits,
             optimizer,
             optimizer_with_no_penalty,
+            full_batch,
         ],
         " and ".join(map(name_of, DEVICES)),
     )

@@ -1,10 +1,9 @@
-"""``minimize`` beside L-BFGS-B, FISTA and torch's LBFGS; each method's memory."""
+"""``minimize`` beside L-BFGS-B and FISTA; each method's memory."""
 
 import gc
 import math
 import time
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import scipy.optimize
@@ -174,77 +173,11 @@ def costly_calls():
     return table(["Problem", "One call", "`auto`", "`accelerated`", "Speed-up"], [row])
 
 
-def poisson(seed):
-    """Weights, loss and error of a network for −Δu = 2π²·sin πx·sin πy on the unit square, 0 on its edge."""
-    torch.manual_seed(seed)
-    layers = torch.nn.Linear(2, 32), torch.nn.Linear(32, 32), torch.nn.Linear(32, 1)
-    inside, edge = torch.rand(400, 2, requires_grad=True), torch.rand(4, 25, 2)
-    edge[0, :, 0], edge[1, :, 0], edge[2, :, 1], edge[3, :, 1] = 0, 1, 0, 1
-    grid = torch.cartesian_prod(*[torch.linspace(0, 1, 50)] * 2)
-
-    def network(w, points):
-        hidden = functional.linear(functional.linear(points, *w[:2]).tanh(), *w[2:4]).tanh()
-        return functional.linear(hidden, *w[4:])[..., 0]
-
-    def exact(points):
-        return (math.pi * points.detach()).sin().prod(1)
-
-    def slope(values):
-        return torch.autograd.grad(values.sum(), inside, create_graph=True)[0]
-
-    def loss(w):
-        first = slope(network(w, inside))
-        residual = slope(first[:, 0])[:, 0] + slope(first[:, 1])[:, 1] + 2 * math.pi**2 * exact(inside)
-        return residual.square().mean() + 100 * network(w, edge).square().mean()
-
-    def error(w):
-        return float(network(w, grid).detach().dist(exact(grid)) / exact(grid).norm())
-
-    return [weight for layer in layers for weight in layer.parameters()], loss, error
-
-
-def physics(seconds=3.0, seeds=7):
-    """The relative error of the solution after equal times, with the same history on all sides."""
-
-    def stepping(build):
-        def solve(weights, loss, end):
-            def closure():
-                optimizer.zero_grad()
-                (value := loss(weights)).backward(inputs=weights)
-                return value
-
-            optimizer = build(weights)
-            while time.perf_counter() < end:
-                optimizer.step(closure)
-            return weights
-
-        return solve
-
-    def minimizing(weights, loss, end):
-        return torchfb.minimize(loss, weights, max_iter=10**6, callback=lambda _: time.perf_counter() > end).x
-
-    options = {"line_search_fn": "strong_wolfe", "tolerance_grad": 0, "tolerance_change": 0}
-    lbfgs = partial(torch.optim.LBFGS, history_size=methods.QuasiNewton().history, **options)
-    solvers = {
-        "`minimize`": minimizing,
-        "`torch.optim.LBFGS`, 20 iterations a step": stepping(lbfgs),
-        "`ForwardBackward`": stepping(torchfb.ForwardBackward),
-        "`torch.optim.LBFGS`, one iteration a step": stepping(partial(lbfgs, max_iter=1, max_eval=25)),
-    }
-    errors = {name: [] for name in solvers}
-    for seed in range(seeds):
-        for name, solve in solvers.items():
-            weights, loss, error = poisson(seed)
-            errors[name].append(error(solve(weights, loss, time.perf_counter() + seconds)))
-    rows = [[name, *(f"{f(each):.1e}" for f in (np.median, min, max))] for name, each in errors.items()]
-    return table([f"Error after {seconds:g} s, {seeds} seeds", "Median", "Least", "Greatest"], rows)
-
-
 def memory():
     """Copies of the parameters that the optimizer keeps between steps, and holds at the peak of a step."""
     rows, size = [], 100_000
     scales = torch.logspace(-3, 0, size)
-    for name in methods.NAMES[1:]:
+    for name in methods.NAMES[2:]:  # auto and broyden take the steps of quasi_newton here
         method = methods.resolve(name)
         method = replace(method, step=0.4) if isinstance(method, methods.FixedStep) else method
         weights = [torch.ones(size // 2, requires_grad=True) for _ in range(2)]
@@ -264,4 +197,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    main(__file__, [calls, costly_calls, physics, memory])
+    main(__file__, [calls, costly_calls, memory])

@@ -14,7 +14,7 @@ A = _random.normal(size=(20, 8)) * np.linspace(0.3, 1, 8) + 0.3
 B = A @ np.array([1, -1, 0, 0, 2, 0, 0, 0.2]) + 0.3 * _random.normal(size=20)
 H, T = torch.tensor(A), torch.tensor(B)
 LIPSCHITZ = 2 * np.linalg.norm(A, 2) ** 2
-OURS = ("auto", "quasi_newton", "accelerated", "stochastic")
+OURS = ("auto", "broyden", "quasi_newton", "accelerated", "stochastic")
 PUBLISHED = [name for name in methods.NAMES if name not in OURS]
 FIXED = ("fixed_step", "fista", "big_sam", "adapgm")  # they take a step, and do not search
 SEARCHING = [name for name in PUBLISHED if name not in FIXED]

@@ -39,6 +39,7 @@ class Run:
     """A model, with an L1 penalty on its matrices, and its optimizer."""
 
     def __init__(self, method="auto", model=None, lam=LAM, scale=1.0, **options):
+        lam = 0.0 if method == "broyden" and lam == LAM else lam  # under L1 it would be quasi_newton
         self.model, self.scale = linear() if model is None else model, scale
         self.rows, self.calls = slice(None), 0
         groups = [

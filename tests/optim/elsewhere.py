@@ -24,7 +24,12 @@ class HeavyBall(methods.Method):
         )
 
 
-CASES = [*((method, False) for method in [*FORMS, HeavyBall()]), ("auto", True), ("stochastic", True)]
+# A method, and whether it gets mini-batches.
+CASES = [
+    *((method, False) for method in [*FORMS, "broyden", HeavyBall()]),
+    ("auto", True),
+    ("stochastic", True),
+]
 
 
 def resume(path, method, batches):

@@ -79,7 +79,7 @@ def test_an_optimizer_with_nothing_to_train_still_calls_the_closure():
     for groups in ([{"params": []}], [leaf(1).requires_grad_(False)]):
         optimizer = ForwardBackward(groups, prox.L1(1))
         assert optimizer.step(lambda: 3.0) == 3
-        assert (optimizer.penalty_value(), optimizer.active_method) == (0, "quasi_newton")
+        assert (optimizer.penalty_value(), optimizer.active_method) == (0, "broyden")
 
 
 @pytest.mark.parametrize("method", EXACT[:3])

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
+from torchfb._support.checks import check_count
 from torchfb.methods import Auto, Method, Stochastic, resolve
 from torchfb.optim import ForwardBackward
 from torchfb.prox import Penalty
@@ -31,10 +32,14 @@ class ForwardBackwardModule(SteppingModule):
         method: As for :class:`~torchfb.ForwardBackward`.
         steps: The length of the run. By default the Trainer's estimate, unless there is a scheduler or the
             objective is one fixed batch.
+        iterations: As for :class:`~torchfb.ForwardBackward`: the most in one step, on a fixed objective.
         weight_decay: As in AdamW, for all parameters.
         scheduler: Makes a learning-rate scheduler from the optimizer.
         scheduler_interval: Whether the scheduler advances after each epoch or each step.
     """
+
+    steps: int | None = None  # these three are missing from older pickles
+    iterations, weight_decay = 1, 0.0
 
     def __init__(
         self,
@@ -44,24 +49,27 @@ class ForwardBackwardModule(SteppingModule):
         method: str | Method = "auto",
         *,
         steps: int | None = None,
+        iterations: int = 1,
         weight_decay: float = 0.0,
         scheduler: Callable[[Optimizer], LRScheduler] | None = None,
         scheduler_interval: Literal["epoch", "step"] = "epoch",
     ) -> None:
         resolve(method)
         super().__init__(model, loss, penalty, scheduler, scheduler_interval)
-        self.method, self.steps, self.weight_decay, self._share = method, steps, weight_decay, 1.0
+        self.method, self.steps, self.iterations = method, steps, check_count("iterations", iterations)
+        self.weight_decay, self._share = weight_decay, 1.0
 
     def configure_optimizers(self) -> Any:
         """The optimizer, and the scheduler if there is one. ``ReduceLROnPlateau`` watches ``val_loss``."""
         trainer, method, steps = self.trainer, resolve(self.method), self.steps
-        if isinstance(method, Auto) and (self._has_mini_batches() or trainer.gradient_clip_val):
+        needs_changing = self.iterations == 1 and (self._has_mini_batches() or trainer.gradient_clip_val)
+        if isinstance(method, Auto) and needs_changing:
             method = method.changing
         if steps is None and self.scheduler is None and isinstance(method, Stochastic):
             steps = self._estimated_steps()
         groups = self.parameter_groups()
         options: dict[str, Any] = {"module": self.model, "steps": steps, "weight_decay": self.weight_decay}
-        return self._scheduled(ForwardBackward(groups, method=method, **options))
+        return self._scheduled(ForwardBackward(groups, method=method, iterations=self.iterations, **options))
 
     def on_fit_start(self) -> None:
         """Refuse settings of the Trainer that the method cannot follow."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from torchfb.methods import Auto
 from torchfb.optim import ForwardBackward
 
 from ._framework import Callback, LightningModule, Trainer
@@ -31,10 +30,9 @@ def check_trainer(trainer: Trainer) -> None:
     if optimizers:
         check_precision(trainer)
     for optimizer in optimizers:
-        is_undecided = isinstance(optimizer._method, Auto) and optimizer._progress is None
-        if is_undecided or optimizer.active_method == "stochastic":
-            continue
-        if trainer.accumulate_grad_batches > 1 or trainer.gradient_clip_val:
+        is_undecided = optimizer._watches_objective and optimizer._progress is None
+        alters_gradients = trainer.accumulate_grad_batches > 1 or trainer.gradient_clip_val
+        if alters_gradients and not is_undecided and optimizer.active_method != "stochastic":
             raise ValueError(
                 f"{optimizer.active_method} needs the gradient of the loss that it searches, so it cannot "
                 "use accumulate_grad_batches or gradient_clip_val. Remove them, or use method='stochastic'."

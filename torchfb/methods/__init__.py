@@ -6,6 +6,7 @@ works in :func:`torchfb.minimize`, :class:`torchfb.ForwardBackward` and :func:`t
 
 from torchfb.methods._accelerated import Accelerated
 from torchfb.methods._auto import Auto, Stochastic
+from torchfb.methods._broyden import Broyden
 from torchfb.methods._method import Method, State
 from torchfb.methods._minimize import minimize
 from torchfb.methods._names import NAMES, resolve
@@ -49,6 +50,7 @@ __all__ = [
     "Averaged",
     "AveragedTest",
     "BigSAM",
+    "Broyden",
     "CruzNghia",
     "CurvatureTest",
     "Cutoff",

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 
 from torchfb._support.checks import check_range
 from torchfb.methods._accelerated import Accelerated
+from torchfb.methods._broyden import Broyden
 from torchfb.methods._method import Method, State
 from torchfb.methods._problem import Problem
-from torchfb.methods._quasi_newton import QuasiNewton
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Auto(Method):
         changing: The method for mini-batches and dropout.
     """
 
-    fixed: Method = field(default_factory=QuasiNewton)
+    fixed: Method = field(default_factory=Broyden)
     changing: Stochastic = field(default_factory=Stochastic)
 
     def __post_init__(self) -> None:
@@ -56,7 +56,7 @@ class Auto(Method):
         return replace(moved, memory={**moved.memory, "expected": problem.value(moved.x)})
 
 
-def fixed_form(method: Method, has_costly_prox: bool) -> Method:
+def fixed_form(method: Method, has_costly_prox: bool = False) -> Method:
     """The form for a fixed objective. ``quasi_newton`` saves calls of f, but makes many of the prox."""
     if not isinstance(method, Auto):
         return method

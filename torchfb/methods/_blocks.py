@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from copy import copy
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchfb._support.function import Packing
 from torchfb.prox import Penalty, Zero
-from torchfb.prox._internal import Jacobian, Rescaled
+from torchfb.prox._internal import Jacobian, Rescaled, split_ridge
 
 
 def as_penalty(penalty: object) -> Penalty:
@@ -52,6 +53,17 @@ class Blocks:
         self._lone = groups[0][0] if len(shapes) == 1 and not groups[0][0].joint else None
         self.is_zero = all(isinstance(penalty, Zero) for penalty, _ in groups)
         self.convex = all(penalty.convex for penalty, _ in groups)
+
+    @cached_property
+    def ridges(self) -> list[float] | None:
+        """For a g that is smooth, the strength of each part's ``SquaredL2``; otherwise None."""
+        parts = [split_ridge(penalty) for penalty, _ in self._runs]
+        return [float(ridge) for _, ridge in parts] if all(type(rest) is Zero for rest, _ in parts) else None
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """∇g(x), for a g that has :attr:`ridges`."""
+        pairs = zip(self.ridges or (), self._joined.unpack(x), strict=True)
+        return self._joined.pack([2 * ridge * part for ridge, part in pairs])
 
     def is_costly(self, x: Tensor) -> bool:
         """Whether the prox is too slow to call many times in an iteration."""

@@ -80,7 +80,7 @@ def iterate(
         message = f"{method.name} ended at an objective {objective - best:.2g} above its best, {best:.3g}."
         warn(f"{message} {_damping(method)}.", ConvergenceWarning)
     elif status not in (Status.CONVERGED, Status.STOPPED) and (tol or status is not Status.ITERATION_LIMIT):
-        if status is Status.ITERATION_LIMIT and method.name not in ("auto", "quasi_newton"):
+        if status is Status.ITERATION_LIMIT and method.name not in ("auto", "broyden", "quasi_newton"):
             cause += ", or use method='auto'"
         if status is Status.ITERATION_LIMIT:
             cause += ". Variables on very different scales slow every method: standardise the columns"

@@ -4,6 +4,7 @@ from torchfb.methods._auto import fixed_form
 from torchfb.methods._blocks import Blocks, as_penalty
 from torchfb.methods._driver import iterate
 from torchfb.methods._implicit import DifferentiableStep, attach, differentiated
+from torchfb.methods._lbfgs import with_own_pairs
 from torchfb.methods._method import next_state
 from torchfb.methods._minimize import groups_of
 from torchfb.methods._multipliers import iterate_with_multipliers
@@ -31,4 +32,5 @@ __all__ = [
     "random_direction",
     "read",
     "stall_advice",
+    "with_own_pairs",
 ]

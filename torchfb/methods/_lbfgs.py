@@ -129,6 +129,11 @@ class Pairs:
         return torch.from_numpy(inverse).to(rows), float(top)
 
 
+def with_own_pairs(memory: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A method's memory with a copy of any ring, so that iterations leave the original as it is."""
+    return {**memory, "pairs": memory["pairs"].clone()} if "pairs" in memory else memory
+
+
 @lru_cache(256)
 def _moves(rows: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """A column with 1 for the rows of P that are moves, and 0 for the others."""

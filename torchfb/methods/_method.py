@@ -31,7 +31,7 @@ class State:
     step: float | None = None
     memory: Mapping[str, Any] = field(default_factory=dict)
 
-    def advance(self, x: Tensor, step: float | None = None, **memory: Tensor | float) -> State:
+    def advance(self, x: Tensor, step: float | None = None, **memory: Any) -> State:
         """The state after a move to ``x``. Entries of ``memory`` that are not given are kept."""
         step = self.step if step is None else step
         return State(x, self.x, self.iteration + 1, step, {**self.memory, **memory})

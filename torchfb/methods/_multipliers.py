@@ -7,6 +7,7 @@ multipliers take a step. The method keeps what it has learnt from one round to t
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -20,17 +21,17 @@ from torchfb._support.monitor import Monitor
 from torchfb.methods._auto import fixed_form
 from torchfb.methods._method import Method, State, next_state
 from torchfb.methods._probes import Probes, norm
-from torchfb.methods._problem import Problem, Trial
+from torchfb.methods._problem import Problem, Trial, read
 from torchfb.methods._published import FixedStep
-from torchfb.methods._terms import Residual, Term, random_move
+from torchfb.methods._terms import ROUND_OFF, Residual, Term, random_move
 from torchfb.result import Callback, ConvergenceWarning, Result, SearchError, Status
 
 _LOOK_EVERY = 5  # iterations of a round between two checks of its progress
 _FIRST_LOOKS, _MOST_LOOKS = 6, 100  # in a round: the limit grows whenever a round reaches it
-_ROUND_OFF = 64  # times eps: the least tolerance, since ρ magnifies the round-off of c
 _PATIENCE = 30  # rounds in which the error must halve
 _STUCK = 0.99  # a residual that keeps this share of its length has not responded to ρ
 _HOPELESS = 8  # rounds stuck, in each of which ρ grows tenfold, after which infeasibility is tested
+_FLOWN, _RESTARTS = 1e3, 8  # a run whose residual outgrows its scale so much starts again, up to so often
 _SLIGHT = 1e-9  # a relative violation that shows no infeasibility, however small tol is
 _LEAST_VIOLATION = 1e-4  # the relative fall of a least violation that the probes may leave open
 
@@ -103,29 +104,41 @@ class AugmentedLagrangian:
     def __init__(
         self, problem: Problem, terms: Sequence[Term], method: Method, x0: Tensor, tol: float
     ) -> None:
-        self._problem, self._terms, self._method = problem, terms, method
-        self._tol = tol and max(tol, _ROUND_OFF * problem.eps(x0))
+        self._problem, self._terms, self._method, self._x0 = problem, terms, method, x0
+        self._tol = tol and max(tol, ROUND_OFF * problem.eps(x0))
         self.state, self._eps, self.error = State(x0, x0), problem.eps(x0), math.inf
         self._looks, self._allowed, self._stuck = _FIRST_LOOKS, math.inf, 0
         self._largest = 0.0  # of the objective's sizes so far
+        self._limits: list[float] = []  # of the residuals' lengths
         for term in terms:
-            term.rho = self._first_rho(term, x0)
+            term.rho, span = self._first_rho(term, x0)
+            self._limits.append(_FLOWN * span)
         self._measure()
         self._lengths = [math.inf] * len(terms)
 
     def advance(self) -> Status | None:
         """Take one round, and return the verdict if there is one."""
-        inner, before = self._problem._with_smooth_term(self._evaluate), self.state
-        fall, ascent, finished = self._descend(inner)
-        if not (math.isfinite(fall + ascent) and self._measure()):
+        before = self.state
+        for _ in range(_RESTARTS):
+            inner = self._lagrangian()
+            fall, ascent, finished = self._descend(inner)
+            if math.isfinite(fall + ascent) and self._measure():
+                break
+            # On a problem that is not convex, the Lagrangian may be bounded below only for a greater ρ.
+            self.state = State(self._x0, self._x0)
+            for term in self._terms:
+                term.y, term.rho = torch.zeros_like(term.y), 10 * term.rho
+        else:
             self.state = before
             self._measure()
             return Status.DIVERGED
         tol, errors = self._tol, list(map(self._error_of, self.residuals))
         self.error = max(errors)
         if tol and self.error <= tol:
-            self.error = max(self.error, self._gap(inner, self.objective, tol))
-        is_infeasible = self._is_infeasible(inner)
+            is_at_zero = norm(self.state.x) <= tol * min(norm(self._x0), 1.0)  # where nothing has a size left
+            size = max(abs(self.objective), self._eps * self._largest if is_at_zero else 0.0)
+            self.error = max(self.error, self._gap(inner, size, tol))
+        is_infeasible = self._is_infeasible()
         for term, residual, last, error in zip(
             self._terms, self.residuals, self._lengths, errors, strict=True
         ):
@@ -139,20 +152,21 @@ class AugmentedLagrangian:
             return Status.INFEASIBLE
         return Status.CONVERGED if tol and self.error <= tol else None
 
-    def _is_infeasible(self, inner: Problem) -> bool:
-        """Whether a violation outlasts a vast rise of ρ, at a point that minimises the Lagrangian."""
+    def _is_infeasible(self) -> bool:
+        """Whether a violation outlasts a vast rise of ρ, at a point where no move lessens it."""
         is_stuck = math.hypot(*(it.length for it in self.residuals)) > _STUCK * math.hypot(*self._lengths)
         is_violated = any(it.excess > max(self._tol, _SLIGHT) for it in self.residuals)
         self._stuck = self._stuck + 1 if is_stuck and is_violated else 0
         if self._stuck < _HOPELESS:
             return False
-        return self._gap(inner, inner.value(self.state.x), _LEAST_VIOLATION) <= _LEAST_VIOLATION
+        alone = self._problem._with_smooth_term(partial(self._of_terms, Term.infeasibility))
+        return self._gap(alone, alone.value(self.state.x), _LEAST_VIOLATION) <= _LEAST_VIOLATION
 
     def _descend(self, inner: Problem) -> tuple[float, float, bool]:
         """Iterate until the Lagrangian falls by less than the multipliers' step would raise it.
 
         That bound also halves with each round. Returns the fall over the later half of the iterations, that
-        rise, and whether the bound was met.
+        rise, and whether the bound was met. The first two are infinite if x has flown off.
         """
 
         def value() -> float:
@@ -167,20 +181,37 @@ class AugmentedLagrangian:
                 self.state, finished = State(self.state.x, self.state.x), True
             values.append(value())
             fall = values[len(values) // 2 - 1] - values[-1]
-            ascent = sum(float(term.ascent(self.state.x)) for term in self._terms)
+            lengths = read(*(term.length(self.state.x) for term in self._terms))
+            if not all(map(operator.le, lengths, self._limits)):
+                return math.inf, math.inf, False
+            ascent = sum(term.rho * length**2 for term, length in zip(self._terms, lengths, strict=True))
             allowed = min(self._allowed, ascent / 2)
             finished |= not fall > max(allowed, 4 * self._eps * abs(values[-1]))
         self._allowed = (allowed or self._allowed) / 2
         self._looks = self._looks if finished else min(self._looks + 2, _MOST_LOOKS)
         return fall, ascent, finished
 
-    def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = self._problem._value_and_gradient(x)
+    def _lagrangian(self) -> Problem:
+        """The problem of one round."""
+
+        def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
+            (value, gradient), (more, slope) = (
+                self._problem._value_and_gradient(x),
+                self._of_terms(Term.augmented, x),
+            )
+            return value + more, gradient + slope
+
+        return self._problem._with_smooth_term(evaluate)
+
+    def _of_terms(
+        self, part: Callable[[Term, Tensor], tuple[Tensor, Tensor]], x: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The sum of a ``part`` of each term, which gives its gradient in c; and the sum's gradient in x."""
         with with_autograd(x) as leaf:
             images = [term.image(leaf) for term in self._terms]
-        parts = [term.augmented(c.detach()) for term, c in zip(self._terms, images, strict=True)]
+        parts = [part(term, c.detach()) for term, c in zip(self._terms, images, strict=True)]
         values, multipliers = zip(*parts, strict=True)
-        return sum(values, value), gradient + torch.autograd.grad(images, leaf, multipliers)[0]
+        return sum(values[1:], values[0]), torch.autograd.grad(images, leaf, multipliers)[0]
 
     def _measure(self) -> bool:
         """Set the residuals and the objective, and return whether they and ‖x‖² are finite."""
@@ -207,12 +238,12 @@ class AugmentedLagrangian:
         probes.descend()
         return probes.relative_gap(x.abs(), objective, tol, may_vanish=abs(objective) <= tol * self._largest)
 
-    def _first_rho(self, term: Term, x: Tensor) -> float:
-        """The ρ at which the term weighs as much as the objective, over a long move that could satisfy it."""
+    def _first_rho(self, term: Term, x: Tensor) -> tuple[float, float]:
+        """The ρ at which the term weighs as much as the objective over a long move, and c's change there."""
         problem, move, c = self._problem, random_move(x), term.image(x)
         gain = norm(term.image(x + move) - c) / norm(move)
         if not 0 < gain < math.inf:
-            return 1.0
+            return 1.0, math.inf
         length = max(norm(term.offset(c)) / gain, norm(x)) or 1.0
         near = Trial(problem, x, 1.0, problem.project(x + self._eps ** (1 / 3) * move))
         curvature = abs(near.curvature) / near.distance**2 if near.finite and near.distance else 0.0
@@ -221,4 +252,4 @@ class AugmentedLagrangian:
             for point in (x, problem.project(x + length / norm(move) * move))
         )
         rise = curvature * length**2 + norm(problem.gradient(x)) * length + max(abs(here), abs(there - here))
-        return rise / (gain * length) ** 2 if 0 < rise < math.inf else 1.0
+        return rise / (gain * length) ** 2 if 0 < rise < math.inf else 1.0, gain * length

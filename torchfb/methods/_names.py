@@ -5,6 +5,7 @@ from __future__ import annotations
 from torchfb.methods import _published as published
 from torchfb.methods._accelerated import Accelerated
 from torchfb.methods._auto import Auto, Stochastic
+from torchfb.methods._broyden import Broyden
 from torchfb.methods._method import Method
 from torchfb.methods._quasi_newton import QuasiNewton
 
@@ -12,6 +13,7 @@ _DEFAULTS = {
     method.name: method
     for method in (
         Auto(),
+        Broyden(),
         QuasiNewton(),
         Accelerated(),
         Stochastic(),

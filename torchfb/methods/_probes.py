@@ -13,11 +13,15 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchfb.methods._accelerated import limit_step
-from torchfb.methods._problem import Problem, inner, read
+from torchfb.methods._problem import Problem, Trial, inner, read
 from torchfb.prox._internal import wide
 
 SHORT_STEP = 1 / 8  # of a step: so short that a local minimum of a penalty that is not convex stays in place
 _MOST_PROBES = 24  # of one examination, which keeps two vectors for each
+_CUBIC = 0.1  # times the cube root of eps: the share of a probe's curvature that may be of higher order
+_SHORTENINGS = 6  # of one probe, each by up to 100
+_WILD = 0.1  # of f: a change that is no round-off
+_DIGITS = 3  # times eps: the error of x that explains an objective which is all round-off
 _RETREAT = 1e-3  # the factor on the probes' length once one has left the domain of f
 
 
@@ -50,6 +54,8 @@ class Probes:
         self._diagonal = torch.zeros_like(x)
         self._explored: list[tuple[Tensor, Tensor]] = []  # moves and changes of ∇f, with products of 1
         self.gap = 0.0
+        self._energy = 0.0  # about Σ Hᵢᵢxᵢ², once it has been measured
+        self._is_quadratic = True  # whether f has been so along every probe at its full length
 
     def descend(self, rescaled: bool = False) -> float:
         """Probe along the model's residual, and return the rate at which ∇f changes that way."""
@@ -66,19 +72,21 @@ class Probes:
     ) -> float:
         """The fall that up to ``calls`` probes find or cannot rule out, over the objective.
 
-        What the last digits of x explain does not count. An objective that ``may_vanish`` has no size of its
-        own, so it is also judged by the error, relative to the variables' ``sizes``, that would explain it.
+        A fall that the rounding of x explains does not count. An objective that ``may_vanish`` has no size of
+        its own, so it also passes if an error of tol²/100 in x, relative to ``sizes``, explains all of it.
         """
-        eps, energy = self._problem.eps(self._x), self._energy(sizes)
-        rounding = min(min(tol, 8 * eps) ** 2 * energy, 10 * tol * abs(objective))
+        eps, size = self._problem.eps(self._x), abs(objective)
+        self._energy = energy = self._measure_energy(sizes)
+        rounding = min(min(tol, 8 * eps) ** 2 * energy, 10 * tol * size)
 
         def relative(gap: float) -> float:
-            if math.isnan(gap + energy) or (eps * eps * energy > tol * abs(objective) and not may_vanish):
+            if math.isnan(gap + energy) or (eps * eps * energy > tol * size and not may_vanish):
                 return math.inf  # the last digit of x alone moves the objective by more
-            if gap <= rounding:
-                return 0.0
-            of_x = math.sqrt(max(gap, abs(objective)) / energy) if energy and may_vanish else math.inf
-            return min((gap - rounding) / abs(objective) if objective else math.inf, of_x)
+            error_of_x = math.sqrt(max(gap, size) / energy) if energy and may_vanish else math.inf
+            as_vanished = error_of_x if error_of_x <= _DIGITS * eps else 10 * math.sqrt(error_of_x)
+            if not self._is_quadratic and eps * energy > size:
+                return as_vanished  # a curved valley that matters would be too flat for the probes to see
+            return 0.0 if gap <= rounding else min((gap - rounding) / size if size else math.inf, as_vanished)
 
         for probe in range(min(calls, sizes.numel() + 1)):
             if relative(self.gap) > tol:
@@ -93,10 +101,11 @@ class Probes:
         ratios = wide(self._residual()).square() / self._diagonal
         return float(ratios.where(self._diagonal > 0, 0).sum()) / 2
 
-    def _energy(self, sizes: Tensor) -> float:
+    def _measure_energy(self, sizes: Tensor) -> float:
         """About Σ Hᵢᵢ·sizesᵢ²: twice the rise of f if each variable is off by its size, either way."""
-        ratio = norm(sizes) / self._length
-        return abs(float(inner(*self._probe(sizes * random_signs(sizes))))) * ratio * ratio
+        move, change = self._probe(sizes * random_signs(sizes))
+        ratio = norm(sizes) / (norm(move) or math.inf)
+        return abs(float(inner(move, change))) * ratio * ratio
 
     def _residual(self) -> Tensor:
         """The gradient mapping. Where the prox does nothing, it is the gradient itself, free of round-off."""
@@ -105,16 +114,40 @@ class Probes:
         return self._gradient.where(backward == forward, (self._point - backward) / self.step)
 
     def _probe(self, direction: Tensor) -> tuple[Tensor, Tensor]:
-        """A feasible move along ``direction`` and its change of ∇f, which the model has taken in."""
+        """A feasible move along ``direction`` and its change of ∇f, which the model has taken in.
+
+        It is shortened until f is quadratic along it, since it may be vast for a variable in a small unit.
+        """
         problem, x, direction = self._problem, self._x, _unit(direction)
-        if size := norm(direction):
-            near = problem.project(x.add(direction, alpha=self._length / size))
-            if problem.is_finite(near):
-                move, change = near - x, problem.gradient(near) - problem.gradient(x)
-                self._minimise_along(move, change)
-                return move, change
+        if not (size := norm(direction)):
+            return direction, direction
+        length = self._length / size
+        near = problem.project(x.add(direction, alpha=length))
+        if not problem.is_finite(near):
             self._length *= _RETREAT
-        return torch.zeros_like(x), torch.zeros_like(x)
+            return torch.zeros_like(x), torch.zeros_like(x)
+        excess = self._cubic_excess(near)
+        for _ in range(_SHORTENINGS):
+            if excess <= 1:
+                break
+            length /= min(max(excess, 3), 100)
+            nearer = problem.project(x.add(direction, alpha=length))
+            is_wild = abs(problem.value(near) - problem.value(x)) > abs(problem.value(x)) * _WILD
+            if not ((less := self._cubic_excess(nearer)) < excess / 2 or is_wild):
+                break  # it was round-off
+            near, excess, self._is_quadratic = nearer, less, False
+        move, change = near - x, problem.gradient(near) - problem.gradient(x)
+        self._minimise_along(move, change)
+        return move, change
+
+    def _cubic_excess(self, near: Tensor) -> float:
+        """The trapezoidal rule's error in f(near) − f(x), over what is allowed. It is 0 on a quadratic."""
+        problem, x, eps = self._problem, self._x, self._problem.eps(near)
+        trial = Trial(problem, x, 1.0, near)
+        error = abs(trial.rise - trial.slope - trial.curvature / 2)
+        if error <= problem.slack(x) + eps * math.sqrt(self._energy * abs(problem.value(x))):
+            return 0.0
+        return error / (_CUBIC * eps ** (1 / 3) * abs(trial.curvature)) if trial.curvature else math.inf
 
     def _minimise_along(self, move: Tensor, change: Tensor) -> None:
         problem, gradient = self._problem, self._problem.gradient(self._x)

@@ -87,6 +87,16 @@ class Problem:
         """The problem with another f."""
         return Problem(evaluate, self.blocks, dtypes=self._dtypes)
 
+    def _with_ridges_in_f(self) -> Problem:
+        """For a smooth g: the problem whose f is f + g. Use it only for values and gradients."""
+        if self.blocks.is_zero:
+            return self
+
+        def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
+            return self._at(x).value + self.penalty(x), self.gradient(x) + self.blocks.gradient(x)
+
+        return Problem(evaluate, self.blocks, magnitude=self._magnitude, dtypes=self._dtypes)
+
     def is_finite(self, x: Tensor) -> bool:
         """Whether f and its gradient are finite at ``x``."""
         return not math.isnan(self.value(x))

@@ -17,9 +17,8 @@ from torchfb.methods._method import Method, State
 from torchfb.methods._problem import Problem, Trial, inner, read
 from torchfb.methods._scaling import Scaling
 from torchfb.methods._schedules import nesterov
-from torchfb.methods._search import GradientFallback, backtrack
+from torchfb.methods._search import ArmijoTest, backtrack
 
-_SUFFICIENT_DECREASE = 1e-4  # Armijo's usual share of the promised decrease
 _SHRINK = 0.3  # a rejected quasi-Newton move is usually too long by more than half
 _DISTRUST = 0.01  # of the full step: below it, the round-off of an inner solve may be all of its move
 _NEWTON_ROUNDS = 6  # semismooth Newton needs few, or cycles
@@ -80,7 +79,7 @@ class _Model:
     def __init__(self, problem: Problem, scaling: Scaling, pairs: Pairs, step: float, max_inner: int) -> None:
         self._problem, self._scaling, self._blocks = problem, scaling, scaling.blocks
         self._pairs, self._step, self._max_inner = pairs, step, max_inner
-        self._fallback = GradientFallback()
+        self._test = ArmijoTest()
         self._modelled: float | None = None  # ⟨d, Bd⟩/t for the last trial, if an inner solve gave it
 
     def propose(self, problem: Problem, x: Tensor, step: float) -> Trial:
@@ -100,17 +99,10 @@ class _Model:
 
     def accepts(self, trial: Trial) -> bool:
         """Whether f + g fell by a fraction of what its linear model promised."""
-        problem = trial.problem
-        before, after, *_ = trial.extras
-        excess = trial.rise + after - before - _SUFFICIENT_DECREASE * min(trial.slope + after - before, 0)
-        slack = problem.slack(trial.start) + 10 * problem.eps(trial.x) * abs(before)
-        if excess < -slack:
-            return True
-        # Values may not tell, but gradients can: f + g falls if f curves under twice as much as the model.
         modelled = self._modelled
-        if modelled is None:
-            modelled = -trial.slope if problem.blocks.is_zero else _lengths(trial)[0] ** 2 / trial.step
-        return trial.curvature <= 1.9 * modelled and (excess <= slack or self._fallback(trial))
+        if modelled is None and not self._blocks.is_zero:
+            modelled = _lengths(trial)[0] ** 2 / trial.step
+        return self._test(trial, modelled, *trial.extras[:2])
 
     def _minimiser(self, x: Tensor, step: float) -> Tensor:
         u, gradient = self._scaling.over(x), self._scaling.times(self._problem.gradient(x))

@@ -17,6 +17,7 @@ from torchfb.result import SearchError
 
 Test = Callable[[Trial], bool]
 _MAX_TRIALS = 1000  # reached only by a shrink so near 1 that the search would never end
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's usual share of the promised decrease
 _VANISHING = 1e-3  # a step or a move this much shorter than the first counts as nothing
 
 
@@ -25,7 +26,7 @@ def backtrack(
     x: Tensor,
     test: Test,
     step: float,
-    shrink: float,
+    shrink: float | Callable[[Trial], float],
     propose: Callable[[Problem, Tensor, float], Trial] = Trial,
 ) -> Trial:
     """Multiply ``step`` by ``shrink`` until the trial from ``x`` passes ``test``, and return that trial.
@@ -38,7 +39,7 @@ def backtrack(
         x: Where the trials start.
         test: Says whether a trial is acceptable.
         step: The first step to try.
-        shrink: The factor between one step and the next.
+        shrink: The factor between one step and the next, or a function that finds it from the rejected trial.
         propose: Builds the trial for a step; by default it is the forward–backward step.
 
     Raises:
@@ -47,18 +48,19 @@ def backtrack(
     if not problem.is_finite(x):
         raise SearchError("The loss or its gradient is not finite where the linesearch starts.")
     first, longest = step, 0.0
-    bends: list[tuple[float, float]] = []  # ‖u‖ and a‖p‖ of the later trials
+    later: list[tuple[float, bool]] = []  # ‖u‖ of the later trials, and whether f curved along them
     size = math.nan  # ‖x‖, read only if a trial's value is within round-off
     for _ in range(_MAX_TRIALS):
         trial = propose(problem, x, step)
         accepted = trial.finite and test(trial) and trial.finite  # the test may have taken a second step
         if step < first / 10 and trial.finite:
-            bends.append((trial.distance, step * trial.gradient_change))
+            is_bent = step * trial.gradient_change > _VANISHING * trial.distance
+            later.append((trial.distance, is_bent or trial.curvature > _VANISHING * abs(trial.slope)))
         if trial.finite and abs(trial.rise) <= 2 * problem.slack(x):
             size = float(vector_norm(x)) if math.isnan(size) else size
             round_off = 4 * problem.eps(x) * size
             if step <= _VANISHING * first and trial.distance <= _VANISHING * longest:
-                curved = [bend > _VANISHING * distance for distance, bend in bends if distance > round_off]
+                curved = [is_curved for distance, is_curved in later if distance > round_off]
                 if not (curved[-1] if curved else math.isfinite(longest)):
                     break  # the search has shrunk to nothing for a reason other than the curvature of f
             accepted = accepted or trial.distance <= round_off
@@ -67,7 +69,7 @@ def backtrack(
         if not trial.finite and trial.move.norm() <= problem.eps(x) ** 1.5 * x.norm():
             break  # nothing near is finite
         longest = max(longest, trial.distance) if trial.finite else math.inf
-        step *= shrink
+        step *= shrink(trial) if callable(shrink) else shrink
         del trial  # its tensors would live through the next call of f
         if step < torch.finfo(x.dtype).tiny:
             break
@@ -106,6 +108,26 @@ class GradientFallback:
         short = trial.problem.eps(trial.x) ** (1 / 3)
         self._trusted = self._trusted and trial.distance <= short * float(trial.start.norm())
         return self._trusted
+
+
+class ArmijoTest:
+    """For one search along a quasi-Newton move: whether f + g fell by a share of its linear model's fall."""
+
+    def __init__(self) -> None:
+        self._fallback = GradientFallback()
+
+    def __call__(
+        self, trial: Trial, modelled: float | None = None, before: float = 0.0, after: float = 0.0
+    ) -> bool:
+        """``modelled`` is the model's curvature along the move. ``before`` and ``after`` are values of g."""
+        problem = trial.problem
+        excess = trial.rise + after - before - _SUFFICIENT_DECREASE * min(trial.slope + after - before, 0)
+        slack = problem.slack(trial.start) + 10 * problem.eps(trial.x) * abs(before)
+        if excess < -slack:
+            return True
+        # Values may not tell, but gradients can: f + g falls if f curves under twice as much as the model.
+        modelled = -trial.slope if modelled is None else modelled
+        return trial.curvature <= 1.9 * modelled and (excess <= slack or self._fallback(trial))
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,15 @@ from torch.linalg import vector_norm
 
 from torchfb._support.function import Packing, tensors_of, with_autograd
 from torchfb.methods._blocks import Blocks
-from torchfb.methods._probes import random_direction, random_signs
+from torchfb.methods._probes import random_direction
 from torchfb.methods._problem import inner, read
 from torchfb.prox import Constraint, Penalty
 from torchfb.prox._internal import Composed
 
+ROUND_OFF = 64  # times eps: the least tolerance, since ρ magnifies the round-off of c
 _MOVES = 8  # from which the entries' scales are estimated
+_DRAWS = 4  # of signs, from which the sizes of a constraint's terms are estimated; one draw may cancel
+_VANISHED = 1e-3
 _WIDEST = 20  # the most powers of two by which an entry's scale may differ from the median
 
 
@@ -28,7 +31,7 @@ class Residual(NamedTuple):
         value: h at the point of its domain nearest to c.
         gap: How far the augmented Lagrangian's term is from that value.
         length: ‖c − z‖.
-        relative: The largest entry of c − z, over the size of the numbers that make up c.
+        relative: The largest entry of c − z, each over the size of the numbers that make it up.
         excess: The same for c's distance from the domain of h.
         violation: The largest entry of that distance, in the user's units.
     """
@@ -70,7 +73,7 @@ class Term:
         c = self.image(x)
         if not (c.numel() and c.isfinite().all()):
             raise ValueError(f"The function in {penalty!r} is empty or not finite at x0; start elsewhere.")
-        self.y, self.rho = torch.zeros_like(c), 1.0
+        self.y, self.rho, self._largest = torch.zeros_like(c), 1.0, torch.zeros_like(c)
         self._equilibrate(x, c)
 
     @property
@@ -104,24 +107,47 @@ class Term:
             self._blocks.value(z), alpha=self._strength
         ), gradient
 
-    def ascent(self, x: Tensor) -> Tensor:
-        """ρ‖c − z‖², by which an update of y at ``x`` would raise the Lagrangian."""
+    def length(self, x: Tensor) -> Tensor:
+        """‖c − z‖ at ``x``. An update of y there would raise the Lagrangian by ρ times its square."""
         c = self.image(x)
-        return self.rho * c.dist(self._prox(c)).square()
+        return c.dist(self._prox(c))
 
     def residual(self, x: Tensor, eps: float) -> Residual:
         """The term's state at ``x``, whose relative round-off is ``eps``."""
-        c, shift = self.image(x), eps ** (1 / 3)
-        change = (self.image(x + shift * random_signs(x) * x) - c).nan_to_num(0, 0, 0) / shift
-        size = torch.stack([part.abs().max() for part in (change, c, self.y / self.rho)]).max()
-        size.clamp_(min=torch.finfo(size.dtype).tiny)
-        value, residual, outside = self.value(c), c - self._prox(c), (c - self._blocks.project(c)).abs()
-        gap, own = (
-            (value - self.augmented(c)[0]).abs(),
-            outside * (1 if self._scales is None else self._scales),
+        c = self.image(x)
+        nearest, value, residual = self._blocks.project(c), self.value(c), c - self._prox(c)
+        outside, sizes = (c - nearest).abs(), self._sizes(x, c, nearest, eps)
+        gap = (value - self.augmented(c)[0]).abs()
+        relative, excess = (residual.abs() / sizes).max(), (outside / sizes).max()
+        self._is_broken = self._blocks.pooled(outside) > ROUND_OFF * eps * sizes
+        violation = (outside if self._scales is None else outside * self._scales).max()
+        return Residual(*read(value, gap, vector_norm(residual), relative, excess, violation))
+
+    def infeasibility(self, c: Tensor) -> tuple[Tensor, Tensor]:
+        """ρ/2 times the squared distance of ``c`` from the domain of h, and its gradient in c.
+
+        Entries that the last :meth:`residual` found to hold are left out: their round-off may be large.
+        """
+        outside = (c - self._blocks.project(c)) * self._is_broken
+        return self.rho * inner(outside, outside) / 2, self.rho * outside
+
+    def _sizes(self, x: Tensor, c: Tensor, nearest: Tensor, eps: float) -> Tensor:
+        """The size of the numbers that make up each entry of c. Each constraint has its own; a cost has one.
+
+        An entry that is held at 0 may have none left, so it keeps a share of the largest that it has had.
+        """
+        shift = eps ** (1 / 3)
+        moves = (
+            shift * random_direction(x, seed).sign() * x
+            for seed in range(_DRAWS if self.is_constraint else 1)
         )
-        relative, excess = residual.abs().max() / size, outside.max() / size
-        return Residual(*read(value, gap, vector_norm(residual), relative, excess, own.max()))
+        changes = [(self.image(x + move) - c).nan_to_num(0, 0, 0) / shift for move in moves]
+        sizes = torch.stack([*changes, c, self.y / self.rho]).abs().amax(0)
+        if not self.is_constraint:
+            return sizes.max().clamp(min=torch.finfo(c.dtype).tiny)
+        self._largest = self._largest.maximum(sizes := self._blocks.pooled(sizes))
+        floor = (_VANISHED * self._largest).maximum(eps**0.5 * sizes.max()).where(nearest == 0, 0)
+        return sizes.maximum(floor).clamp(min=torch.finfo(c.dtype).tiny)
 
     def _prox(self, c: Tensor) -> Tensor:
         return self._blocks.prox(c.add(self.y, alpha=1 / self.rho), self._strength / self.rho)

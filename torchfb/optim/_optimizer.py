@@ -6,6 +6,7 @@ import copy
 import traceback
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,8 +17,8 @@ from torch.optim.optimizer import ParamsT
 from torchfb._compat import FORMAT_VERSION, upgraded
 from torchfb._support.checks import check_count, warn
 from torchfb._support.precision import outside_autocast
-from torchfb.methods import Auto, Method, Problem, QuasiNewton, Stochastic, resolve
-from torchfb.methods._internal import fixed_form, next_state
+from torchfb.methods import Auto, Broyden, Method, Problem, QuasiNewton, Stochastic, resolve
+from torchfb.methods._internal import fixed_form, next_state, with_own_pairs
 from torchfb.optim._adam import new_state
 from torchfb.optim._closure import Replay, spend_gradients
 from torchfb.optim._groups import as_checkpoint, keeping_penalties, total_penalty, trainable
@@ -27,6 +28,7 @@ from torchfb.optim._progress import Progress
 from torchfb.optim._rates import Search
 from torchfb.optim._shards import is_sharded
 from torchfb.optim._step import Step
+from torchfb.optim._variables import Variables
 from torchfb.prox import Penalty
 from torchfb.result import ConvergenceWarning, SearchError, TorchfbWarning
 
@@ -39,27 +41,31 @@ class ForwardBackward(torch.optim.Optimizer):
     """Minimises loss + penalty with steps that it finds by a linesearch, so it needs no learning rate.
 
     On mini-batches it moves along Adam's direction, which it rotates for weight matrices, and an occasional
-    probe sets each tensor's rate. On a fixed objective, each step is one iteration of a forward–backward
-    method. ``step`` needs a closure that returns the smooth loss alone, and calls it again for each trial.
+    probe sets each tensor's rate. On a fixed objective, it takes quasi-Newton steps. ``step`` needs a
+    closure that returns the smooth loss alone, and calls it again for each trial.
 
     Args:
         params: Parameters, or groups of them. A group may have its own ``"penalty"``, ``"lr"`` and
             ``"weight_decay"``.
         penalty: The penalty of groups that have none of their own.
         method: A name from ``methods.NAMES``, or a :class:`~torchfb.methods.Method`. ``"auto"`` is
-            ``quasi_newton`` on a fixed objective and ``stochastic`` on mini-batches.
+            ``broyden`` on a fixed objective and ``stochastic`` on mini-batches.
         module: The model. Give it if it has buffers, such as BatchNorm's statistics, so that they advance
             once a step and not once a trial.
         steps: The length of a run on mini-batches. The rates fall to 0 by its end, with no scheduler.
+        iterations: The most iterations in one step on a fixed objective, like ``max_iter`` in torch's LBFGS.
+            They share the step's first call. With more than one, ``auto`` takes every objective as fixed.
         lr: A factor in [0, 1] on the rates that ``stochastic`` finds. It is not a learning rate.
         weight_decay: As in AdamW: each step shrinks a tensor by its rate times this.
         synchronize: Whether to decide on the loss averaged over the default process group, as DDP needs.
 
     Attributes:
         steps: The length of the run, or None.
+        iterations: The most iterations in one step.
     """
 
     steps: int | None = None
+    iterations = 1
 
     def __init__(
         self,
@@ -69,6 +75,7 @@ class ForwardBackward(torch.optim.Optimizer):
         module: nn.Module | None = None,
         *,
         steps: int | None = None,
+        iterations: int = 1,
         lr: float = 1.0,
         weight_decay: float = 0.0,
         synchronize: bool = True,
@@ -82,6 +89,7 @@ class ForwardBackward(torch.optim.Optimizer):
             )
         self._method, self._module, self._synchronize = resolve(method), module, synchronize
         self.steps = None if steps is None else check_count("steps", steps)
+        self.iterations = check_count("iterations", iterations)
         self._replay: Replay | None = None
         self._failures = (0.0, 0)  # a loss, and how many steps in a row have failed to leave it
         momentum = default_momentum(self._method)
@@ -89,7 +97,7 @@ class ForwardBackward(torch.optim.Optimizer):
             params, {"penalty": penalty, "lr": lr, "momentum": momentum, "weight_decay": weight_decay}
         )
         self._search = Search()
-        needs_mini_batch_method(self._method, self.param_groups, self.steps)
+        self._needs_mini_batch_method()
         _warn_if_adam_sized(max(group["lr"] for group in self.param_groups))
 
     @property
@@ -100,9 +108,13 @@ class ForwardBackward(torch.optim.Optimizer):
     @property
     def active_method(self) -> str:
         """The name of the method in use; for ``auto``, of the form that it has chosen."""
-        if needs_mini_batch_method(self._method, self.param_groups, self.steps) or self._search.is_changing:
+        if self._needs_mini_batch_method() or self._search.is_changing:
             return "stochastic"
-        return fixed_form(self._method, has_costly_prox=False).name
+        form = fixed_form(self._method)
+        members = [i for i, parameter in enumerate(self._parameters) if parameter.requires_grad]
+        if isinstance(form, Broyden) and members:
+            form = form.form(Variables(self.param_groups, members).blocks, self._parameters[0].device)
+        return form.name
 
     def rates(self) -> dict[Tensor, float]:
         """Each parameter's rate in its last step of ``stochastic``, with ``lr`` and any schedule."""
@@ -135,7 +147,7 @@ class ForwardBackward(torch.optim.Optimizer):
         for group in groups:
             if search.is_probe_due or not 0 <= group["lr"] <= 1:  # the checks cost a tenth of a small step
                 check_group(group, parameters[0].device)
-        is_stochastic = needs_mini_batch_method(self._method, groups, self.steps)
+        is_stochastic = self._needs_mini_batch_method()
         self._warn_of_schedule(search.step)
         synchronize = self._synchronize or is_sharded(parameters[0])
         with outside_autocast(parameters[0].device) as users_autocast, ExitStack() as undo:
@@ -144,7 +156,7 @@ class ForwardBackward(torch.optim.Optimizer):
             try:
                 if is_stochastic:
                     self._stochastic_step(replay, undo)
-                elif isinstance(self._method, Auto) and self._progress is None:
+                elif self._watches_objective and self._progress is None:
                     self._stochastic_step(replay, undo, may_be_fixed=True)
                 else:
                     self._fixed_step(replay, undo)
@@ -153,6 +165,14 @@ class ForwardBackward(torch.optim.Optimizer):
                 self._replay = None
                 torch.clear_autocast_cache()
         return replay.first_loss
+
+    def _needs_mini_batch_method(self) -> bool:
+        return needs_mini_batch_method(self._method, self.param_groups, self.steps, self.iterations)
+
+    @property
+    def _watches_objective(self) -> bool:
+        """Whether a change of the loss from one step to the next selects the mini-batch method."""
+        return isinstance(self._method, Auto) and self.iterations == 1
 
     # The forms of a step. Each gives ``undo`` what must happen if anything fails.
 
@@ -178,36 +198,45 @@ class ForwardBackward(torch.optim.Optimizer):
         if not step.begin():
             return step.commit(None)
         if may_accumulate and replay.kept_earlier_gradients:
-            if isinstance(self._method, Auto):
+            if self._watches_objective:
                 return self._stochastic_step(replay, undo)
             raise ValueError(
-                f"The parameters held gradients from before this step, which {self._method.name} cannot "
+                f"The parameters held gradients from before this step, which {self.active_method} cannot "
                 "count. Call zero_grad() first, loop over the batches inside the closure, or use "
                 "method='stochastic'."
             )
         problem, progress = step.resume(before, self._method)
-        if isinstance(self._method, Auto) and before is not None and "expected" in before.state.memory:
+        if self._watches_objective and before is not None and "expected" in before.state.memory:
             x = progress.state.x
             if abs(problem.value(x) - before.state.memory["expected"]) > 10 * problem.slack(x):
                 return self._stochastic_step(replay, undo, may_be_fixed=True)
         return self._iterate(step, problem, progress)
 
     def _iterate(self, step: Step, problem: Problem, progress: Progress) -> None:
-        state, form = progress.state, fixed_form(self._method, has_costly_prox=False)
-        plateau = progress.plateau.observe(problem, state, must_stand_still=not isinstance(form, QuasiNewton))
+        """Take up to ``iterations`` iterations, and commit the last that succeeded."""
+        state, plateau, form = progress.state, progress.plateau, fixed_form(self._method)
+        must_stand_still = not isinstance(form, Broyden | QuasiNewton)
         loss = problem.value(state.x)
         failures = self._failures[1] if self._failures[0] == loss else 0
         if failures >= _MAX_FAILURES and failures % _RETRY_EVERY:
             self._failures = (loss, failures + 1)
             return step.commit(None)
-        try:
-            state = state if plateau.is_final else next_state(self._method, problem, state)
-        except SearchError as failure:
-            step.commit(None)
-            self._failures = (loss, failures + 1)
-            if not failures:
-                warn(f"{failure} The parameters are unchanged.", ConvergenceWarning)
-            return None
+        if self.iterations > 1:  # a later iteration may fail
+            state = replace(state, memory=with_own_pairs(state.memory))
+        for iteration in range(self.iterations):
+            plateau = plateau.observe(problem, state, must_stand_still)
+            if plateau.is_final:
+                break
+            try:
+                state = next_state(self._method, problem, state)
+            except SearchError as failure:
+                if iteration:
+                    break
+                step.commit(None)
+                self._failures = (loss, failures + 1)
+                if not failures:
+                    warn(f"{failure} The parameters are unchanged.", ConvergenceWarning)
+                return None
         step.commit(state.x)
         self._failures, self._search = (loss, 0), Search()
         self.state.clear()
@@ -304,9 +333,8 @@ class ForwardBackward(torch.optim.Optimizer):
         return saved
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {
-            name: getattr(self, name) for name in ("_method", "_module", "_synchronize", "_failures", "steps")
-        }
+        names = "_method", "_module", "_synchronize", "_failures", "steps", "iterations"
+        own = {name: getattr(self, name) for name in names}
         return super().__getstate__() | own | {"format_version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -32,22 +32,31 @@ def default_momentum(method: Method) -> float:
     return stochastic.momentum if isinstance(stochastic, Stochastic) else 0.0
 
 
-def needs_mini_batch_method(method: Method, groups: Sequence[dict[str, Any]], steps: int | None) -> bool:
+def needs_mini_batch_method(
+    method: Method, groups: Sequence[dict[str, Any]], steps: int | None, iterations: int
+) -> bool:
     """Whether the method is ``stochastic``, or ``auto`` with an option that only that one has.
 
     Raises:
-        ValueError: Another method has such an option.
+        ValueError: Another method has such an option, or ``stochastic`` has several iterations.
     """
-    if isinstance(method, Stochastic) or (isinstance(method, Auto) and steps is not None):
-        return True
-    needs = steps is not None or any(
-        group["lr"] != 1
-        or "initial_lr" in group
-        or group["weight_decay"]
-        or any(map(is_sharded, group["params"]))
-        for group in groups
+    needs = (
+        isinstance(method, Stochastic)
+        or steps is not None
+        or any(
+            group["lr"] != 1
+            or "initial_lr" in group
+            or group["weight_decay"]
+            or any(map(is_sharded, group["params"]))
+            for group in groups
+        )
     )
-    if not isinstance(method, Auto) and (needs or any(group["momentum"] for group in groups)):
+    if needs and iterations > 1:
+        raise ValueError(
+            f"iterations={iterations} is for a fixed objective, so it cannot go with method='stochastic', "
+            "steps, lr, weight_decay, a scheduler or sharded parameters. Remove one or the other."
+        )
+    if not isinstance(method, Auto | Stochastic) and (needs or any(group["momentum"] for group in groups)):
         raise ValueError(
             f"{method.name} searches one fixed objective, so it takes no steps, lr, momentum, weight_decay, "
             "scheduler or sharded parameters. Use method='stochastic'; or remove them, with "

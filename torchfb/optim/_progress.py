@@ -47,9 +47,14 @@ class Progress:
     def from_dict(cls, saved: dict[str, Any], device: torch.device) -> Progress:
         """The inverse of :meth:`to_dict`, with the tensors on ``device``."""
 
+        def moved(value: Any) -> Any:
+            if type(value) is tuple:
+                return tuple(map(moved, value))
+            return value.to(device) if isinstance(value, Tensor) else value
+
         def section(prefix: str) -> dict[str, Any]:
             return {
-                name.removeprefix(prefix): value.to(device) if isinstance(value, Tensor) else value
+                name.removeprefix(prefix): moved(value)
                 for name, value in saved.items()
                 if name.startswith(prefix)
             }

@@ -164,6 +164,9 @@ class Rescaled(Penalty):
         nearest = self._penalty.group_project(given)
         return [x if z is y else z / self._scales for x, y, z in zip(tensors, given, nearest, strict=True)]
 
+    def _pooled(self, values: Tensor) -> Tensor:
+        return self._penalty._pooled(values)
+
 
 class _Domain(Constraint):
     """Where a penalty is finite: what is left of it at a strength of 0."""

@@ -16,7 +16,7 @@ from torchfb.linear._penalty_term import PenaltyTerm, PiecewiseTerm
 from torchfb.linear._steps._engine import EngineRound, ScaledProblem
 from torchfb.linear._steps._newton_model import NewtonModel
 from torchfb.linear._steps._proximal_newton import ProximalNewton, promising_entries
-from torchfb.methods import resolve
+from torchfb.methods import Broyden, QuasiNewton, resolve
 from torchfb.methods._internal import fixed_form
 
 if TYPE_CHECKING:
@@ -106,6 +106,8 @@ class Descent(Step):
         working = solver.working_set(columns, torch.float32 if single else torch.float64, rotated)
         if self._scaled is None or self._scaled.working is not working:
             method = fixed_form(resolve(run.settings.method), penalty.shaped.is_costly)
+            if self._automatic and isinstance(method, Broyden):  # scaled columns need no such matrix
+                method = QuasiNewton()
             self._scaled = ScaledProblem(working, solver.point, penalty, method)
         before, step = run.evaluations, EngineRound(self._scaled, gap, run, self.latest, goal)
         run.drive(step, nested=True)
