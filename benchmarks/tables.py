@@ -23,8 +23,8 @@ from sklearn.inspection import permutation_importance
 from sklearn.model_selection import train_test_split
 
 import torchfb
-from torchfb._tabular._internal import importance as column_shares
 from torchfb.data import fit_table, load_examples, read_table
+from torchfb.data._internal import importance as column_shares
 
 
 def public_tables(query="task == task"):

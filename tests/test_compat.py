@@ -20,7 +20,7 @@ from tests.fixtures.pickled import T, X, Y
 from tests.fixtures.problems import HERE
 from torchfb import prox
 from torchfb._compat._migrations import _fold_1
-from torchfb._compat._modules import FORMER_MODULES
+from torchfb._compat._modules import RETIRED_CLASSES
 from torchfb.sklearn import ELMClassifier, LinearRegressor
 
 NAMES = [found.name for found in pkgutil.iter_modules(torchfb.__path__) if found.name[0] != "_"]
@@ -39,11 +39,11 @@ def test_a_public_class_has_source_and_type_hints(cls):
     typing.get_type_hints(cls)
 
 
-@pytest.mark.parametrize("module", FORMER_MODULES)
+@pytest.mark.parametrize("module", RETIRED_CLASSES)
 def test_a_former_module_has_its_classes_and_no_others(module):
     """If its file exists and lacks one, the file needs ``__getattr__ = former_classes(__name__)``."""
     found = import_module(module)
-    assert all(inspect.isclass(getattr(found, name)) for name in FORMER_MODULES[module])
+    assert all(inspect.isclass(getattr(found, name)) for name in RETIRED_CLASSES[module])
     assert not hasattr(found, "Misspelt")
 
 
@@ -58,7 +58,6 @@ def test_pickles_find_each_class_in_the_module_where_a_release_had_it(line):
 @pytest.fixture
 def old_file(tmp_path, monkeypatch):
     """The file of a former module, ``torchfb.prox._old``, for the test to write or leave out."""
-    monkeypatch.setitem(FORMER_MODULES, "torchfb.prox._old", ())
     monkeypatch.setattr(prox, "__path__", [*prox.__path__, str(tmp_path)])
     yield tmp_path / "_old.py"
     del sys.modules["torchfb.prox._old"], prox._old
@@ -80,7 +79,7 @@ def test_a_class_is_found_after_a_move(old_file, file_remains):
 
 def test_other_missing_modules_stay_missing():
     with pytest.raises(ModuleNotFoundError):
-        import_module("torchfb.prox._old")
+        import_module("torchfb.prox.old")
 
 
 def test_weights_only_allows_a_class_under_its_name_in_format_2(monkeypatch):

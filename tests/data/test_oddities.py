@@ -6,7 +6,7 @@ import pytest
 
 from torchfb import DataWarning
 from torchfb.data import Preprocessor, TableError, load_examples, read_table
-from torchfb.data._internal import known_targets
+from torchfb.data._coding.examples import known_targets
 
 SMOOTH = np.random.default_rng(0).uniform(1, 9, 40).round(2).tolist()
 

@@ -11,7 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.optional import optional
-from torchfb.data import TableError, _table, load_examples, read_table, write_csv
+from torchfb.data import TableError, load_examples, read_table, write_csv
+from torchfb.data._reading import table as _table
 
 openpyxl = optional("openpyxl")
 

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchfb.data._delimited import _regular_grid, _rows
-from torchfb.data._layout import Grid, transposed
+from torchfb.data._reading.delimited import _regular_grid, _rows
+from torchfb.data._reading.layout import Grid, transposed
 
 CELLS = [
     "1",

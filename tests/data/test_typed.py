@@ -9,7 +9,8 @@ import torch
 
 from tests.optional import optional
 from tests.pickling import round_trip
-from torchfb.data import Preprocessor, TableError, _table, load_examples, read_table
+from torchfb.data import Preprocessor, TableError, load_examples, read_table
+from torchfb.data._reading import table as _table
 
 openpyxl = optional("openpyxl")
 

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from torchfb.linear._steps._hinge_direction import Directions
-from torchfb.linear._steps._hinge_rows import HingeRows
+from torchfb.linear._hinge.direction import Directions
+from torchfb.linear._hinge.rows import HingeRows
 
 WIDTH = 300  # which allows 12 rounds
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from torchfb import LinearSVM
-from torchfb.linear._steps._hinge_rows import dot_rows, sum_rows
+from torchfb.linear._hinge.rows import dot_rows, sum_rows
 
 
 @pytest.mark.parametrize("features", [30, 200])

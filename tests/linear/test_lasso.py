@@ -358,6 +358,6 @@ def test_float32_factors_do_not_limit_the_range_of_the_data(scale):
 def test_a_long_product_gives_the_same_answer_through_numpy(monkeypatch):
     H, T = regression(700, 300)
     expected = lasso(H, T, 50.0).x
-    monkeypatch.setattr("torchfb.linear._matrix._LONG_PRODUCT", 1)
+    monkeypatch.setattr("torchfb.linear._rows.matrix._LONG_PRODUCT", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     assert_close(lasso(H, T, 50.0).x, expected)

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import torchfb
 from tests.optional import cp
 from torchfb import ConvergenceWarning, lstsq, nnls, prox
-from torchfb.linear import _lstsq
+from torchfb.linear._api import lstsq as _lstsq
 
 WEIGHTS, SLOPE = np.linspace(0, 2, 6), np.linspace(2, 0.5, 6)
 PENALTIES = {

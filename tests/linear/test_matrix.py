@@ -4,8 +4,8 @@ import scipy.sparse
 import torch
 from torch.testing import assert_close
 
-from torchfb.linear import _matrix
-from torchfb.linear._matrix import Matrix, as_rows, take_rows
+from torchfb.linear._rows import matrix as _matrix
+from torchfb.linear._rows.matrix import Matrix, as_rows, take_rows
 
 
 def entries(seed=0, rows=40, columns=9):

@@ -8,10 +8,10 @@ from torch.testing import assert_close
 
 import torchfb
 from tests.linear.reference import arrays, gap, lam_max, regression
-from torchfb.linear._folds import Groups, fold_of, row_keys
-from torchfb.linear._matrix import symmetric_product
-from torchfb.linear._rows import Rows
-from torchfb.linear._statistics import Statistics
+from torchfb.linear._rows.folds import Groups, fold_of, row_keys
+from torchfb.linear._rows.matrix import symmetric_product
+from torchfb.linear._rows.rows import Rows
+from torchfb.linear._rows.statistics import Statistics
 
 
 def test_path_agrees_with_scikit_learn(device):

@@ -3,10 +3,10 @@ import torch
 
 import torchfb
 from tests.linear.reference import gap, lam_max, regression
-from torchfb.linear._quadratic import Quadratic
-from torchfb.linear._rows import Rows
-from torchfb.linear._statistics import Statistics
-from torchfb.linear._steps._douglas_rachford import Resolvent
+from torchfb.linear._quadratic.douglas_rachford import Resolvent
+from torchfb.linear._quadratic.squared_error import Quadratic
+from torchfb.linear._rows.rows import Rows
+from torchfb.linear._rows.statistics import Statistics
 
 
 @pytest.mark.parametrize("rho", [[1.0, 2.0, 4.0], [0.01, 2.0, 400.0], [1e-4, 1e-4, 1e-4]])

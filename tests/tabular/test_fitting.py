@@ -100,7 +100,7 @@ def test_other_losses_give_scikit_learns_coefficients(save, rng):
 
 
 def test_the_default_layer_is_learned_and_a_large_table_holds_out_one_fold(save, rng, monkeypatch):
-    monkeypatch.setattr("torchfb._tabular._fitting._MOST_ROWS_TO_SCORE_ALL", 50)
+    monkeypatch.setattr("torchfb.data._fitting.fit._MOST_ROWS_TO_SCORE_ALL", 50)
     done = fit_table(table(save, x := rng.normal(size=(100, 2)), abs(x[:, 0])))
     assert (done.model.module.init, done.folds, len(done.held_out.y)) == ("learned", 1, 20)
     assert done.held_out.y.tolist() == abs(x[done.held_out.rows - 2, 0]).tolist()

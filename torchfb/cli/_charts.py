@@ -18,7 +18,7 @@ from sklearn.metrics import roc_curve
 from torch import Tensor
 
 from torchfb._support.checks import warn
-from torchfb.cli._outcome import Outcome
+from torchfb.cli._summary import Outcome
 from torchfb.data import Evaluation, TableModel
 from torchfb.data._internal import listing, printable
 from torchfb.linear import LassoResult

@@ -9,10 +9,9 @@ from typing import Any
 
 import jsonargparse
 import torch
-import yaml
 from pytorch_lightning import LightningDataModule, LightningModule, Trainer, seed_everything
 
-from torchfb._support.configs import config_folder
+from torchfb._support.configs import config_folder, read_yaml
 
 _QUIET_TRAINER = {
     "accelerator": "cpu",
@@ -94,10 +93,7 @@ def _find(name: str) -> Path:
 
 
 def _read(path: Path, name: str) -> dict[str, Any]:
-    try:
-        settings = yaml.safe_load(path.read_bytes())
-    except yaml.YAMLError as error:
-        raise ValueError(f"{name} is not valid YAML: {' '.join(str(error).split())}") from None
+    settings = read_yaml(path)
     if not isinstance(settings, dict) or not {"model", "data"} <= settings.keys():
         raise ValueError(f"{name} must have the sections model and data, and may have trainer.")
     return settings

@@ -6,8 +6,8 @@ import argparse
 import time
 from typing import Any
 
-from torchfb.cli._file_options import add_file_options
 from torchfb.cli._messages import with_flags
+from torchfb.cli._options import add_file_options
 
 _EXAMPLES = """examples:
   torchfb fit iris

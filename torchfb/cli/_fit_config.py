@@ -9,13 +9,13 @@ from pytorch_lightning import Callback, Trainer
 
 from torchfb._support.configs import config_folder
 from torchfb._support.monitor import ProgressBar
-from torchfb._tabular._internal import guess, importance, outputs, positive_class, stand_in_notes
 from torchfb.cli._config import build
-from torchfb.cli._device import usable_device
-from torchfb.cli._outcome import Outcome
+from torchfb.cli._options import usable_device
 from torchfb.cli._outputs import check_outputs
+from torchfb.cli._summary import Outcome
 from torchfb.data import Evaluation, TableModel
-from torchfb.lightning._internal import FoldDataModule, SolvingModule
+from torchfb.data._internal import guess, importance, outputs, positive_class, stand_in_notes, with_residuals
+from torchfb.lightning._internal import FoldDataModule, SolvingModule, solved_model
 from torchfb.storage._internal import describe
 
 _OWN_OPTIONS = {"run", "source", "config", "folds", "seed", "device", "out", "report", "json"}
@@ -47,13 +47,13 @@ def fit(arguments: argparse.Namespace) -> Outcome | None:
             notes += (f"The positive class is {data.labels[1]!r}.",)
         return Outcome(source, module, None, None, logged, notes=notes)
     if not isinstance(data, FoldDataModule):
-        return Outcome(source, module._solved, module.result, None, logged)
+        return Outcome(source, solved_model(module), module.result, None, logged)
     held_out = _held_out(module, data)
     if data.preprocessor is None:
-        return Outcome(source, module._solved, module.result, held_out, notes=notes)
+        return Outcome(source, solved_model(module), module.result, held_out, notes=notes)
     examples = data.examples  # type: ignore[attr-defined]
-    model = TableModel(data.preprocessor, module._solved, examples.target, data.labels)
-    model, shares = model._with_residuals(held_out, examples), importance(model, examples)
+    model = TableModel(data.preprocessor, solved_model(module), examples.target, data.labels)
+    model, shares = with_residuals(model, held_out, examples), importance(model, examples)
     notes += tuple(stand_in_notes(model, examples, shares))
     return Outcome(source, model, module.result, held_out, notes=notes, importance=shares, examples=examples)
 
@@ -74,7 +74,7 @@ def _check_can_output(arguments: argparse.Namespace, module: Any, data: Any) -> 
                 "--out saves the model of a LinearHeadModule, an ELMModule or an SVMModule. For any other, "
                 "set enable_checkpointing: true under trainer."
             )
-        describe(module._solved)
+        describe(solved_model(module))
     if arguments.report is not None and not (solves and isinstance(data, FoldDataModule)):
         raise ValueError(
             "--report needs a LinearHeadModule, an ELMModule or an SVMModule, and a data module of torchfb's."
@@ -84,4 +84,4 @@ def _check_can_output(arguments: argparse.Namespace, module: Any, data: Any) -> 
 def _held_out(module: SolvingModule, data: FoldDataModule) -> Evaluation:
     (x, y), known = data.val_data, data.train_data[1]
     guesses, positive = guess(known).expand_as(y), positive_class(known, data.labels)
-    return Evaluation(y, *outputs(module._solved, x.to(module.device)), guesses, data.labels, positive)
+    return Evaluation(y, *outputs(solved_model(module), x.to(module.device)), guesses, data.labels, positive)

@@ -6,9 +6,8 @@ import argparse
 from typing import Any
 
 from torchfb import losses
-from torchfb.cli._device import usable_device
-from torchfb.cli._file_options import file_options
-from torchfb.cli._outcome import Outcome
+from torchfb.cli._options import file_options, usable_device
+from torchfb.cli._summary import Outcome
 from torchfb.data import TableError, fit_table, load_examples, read_table
 
 

@@ -9,9 +9,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfb._tabular._internal import as_typed
-from torchfb.cli._outcome import Outcome
+from torchfb.cli._summary import Outcome
 from torchfb.data import Evaluation, write_csv
+from torchfb.data._internal import as_typed
 from torchfb.storage import save
 from torchfb.storage._internal import check_writable, write_atomically
 

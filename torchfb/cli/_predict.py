@@ -6,8 +6,8 @@ import argparse
 import sys
 from typing import Any
 
-from torchfb.cli._file_options import add_file_options, file_options
 from torchfb.cli._messages import tell, with_flags
+from torchfb.cli._options import add_file_options, file_options, usable_device
 
 
 def add_parser(subparsers: Any) -> None:
@@ -43,9 +43,9 @@ def add_parser(subparsers: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Predict, and write nothing unless every row succeeds."""
-    from torchfb.cli._device import usable_device
     from torchfb.cli._outputs import as_csv, check_outputs, prediction_columns
     from torchfb.data import TableModel, read_table, write_csv
+    from torchfb.data._internal import find_columns, intervals_around, table_outputs
     from torchfb.storage import load
     from torchfb.storage._internal import write_atomically
 
@@ -58,11 +58,13 @@ def run(arguments: argparse.Namespace) -> None:
         )
     model.module.to(device)
     table = read_table(arguments.file, model.columns, keep_blank=True, **file_options(arguments))
-    kept = {name: table.text(name) for name in table._find_each(arguments.keep)}
-    predictions, probabilities = model._outputs(table)
+    kept = {name: table.text(name) for name in find_columns(table, arguments.keep)}
+    predictions, probabilities = table_outputs(model, table)
     columns = prediction_columns(predictions, probabilities, model.labels)
     if arguments.interval is not None:
-        columns["lower"], columns["upper"] = model._intervals(predictions, arguments.interval).T.tolist()
+        columns["lower"], columns["upper"] = intervals_around(
+            model, predictions, arguments.interval
+        ).T.tolist()
     if clashes := kept.keys() & columns.keys():
         raise ValueError(f"The output has a column {min(clashes)!r} of its own; rename yours to keep it.")
     for note in table.notes:

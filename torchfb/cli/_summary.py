@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import json
 import math
+from dataclasses import dataclass, field
 from typing import Any
 
 from rich.cells import cell_len
+from torch import nn
 
 from torchfb import losses
-from torchfb._tabular._internal import highest_level, residual_range
-from torchfb.cli._outcome import Outcome
-from torchfb.data import TableModel
-from torchfb.data._internal import counted, printable
+from torchfb.data import Evaluation, Examples, TableModel
+from torchfb.data._internal import Solution, coded_features, counted, highest_level, printable, residual_range
 from torchfb.nn import ELMHead, LinearHead, LinearSVM
 
 _TITLES = {"auc": "AUC", "f1": "F-measure", "rmse": "RMSE", "mae": "MAE", "r2": "R²"}
@@ -20,6 +20,38 @@ _EFFECTS = {"labels": "Log odds", "classes": "Logits", "counts": "Log of the mea
 _MOST_LISTED = 10  # columns or coefficients; --json has them all
 _MOST_CLASSES_LISTED = 6  # side by side, in a terminal's width
 _LEAST_LISTED_SHARE = 0.005  # a smaller one would show as 0%
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A finished fit.
+
+    Attributes:
+        source: The data set, file or config, as it was named.
+        model: What was fitted, with its preprocessing if it came from a table.
+        result: The solver's result, if the model was solved rather than trained.
+        held_out: Predictions for the rows that were held out, where those are known.
+        logged: The validation metrics, which stand in where ``held_out`` is None.
+        folds: The number of folds, if the rows were held out in turn.
+        notes: What was assumed, left out or missing.
+        importance: Each column's share in what moves the outputs, largest first, if the model has columns.
+        examples: The table's rows, if there is a table.
+    """
+
+    source: str
+    model: TableModel | nn.Module
+    result: Solution | None
+    held_out: Evaluation | None
+    logged: dict[str, float] = field(default_factory=dict)
+    folds: int | None = None
+    notes: tuple[str, ...] = ()
+    importance: dict[str, float] | None = None
+    examples: Examples | None = None
+
+    @property
+    def module(self) -> nn.Module:
+        """The model without its preprocessing."""
+        return self.model.module if isinstance(self.model, TableModel) else self.model
 
 
 def summarise(outcome: Outcome, seconds: float) -> dict[str, Any]:
@@ -81,7 +113,7 @@ def as_text(summary: dict[str, Any]) -> str:
 
 def _by_importance(table: TableModel, shares: dict[str, float]) -> dict[str, dict[str, float]] | None:
     """The coefficients, with those of the columns that matter most first."""
-    order = sorted(table.preprocessor._features(), key=lambda feature: -shares.get(feature.column, 0))
+    order = sorted(coded_features(table.preprocessor), key=lambda feature: -shares.get(feature.column, 0))
     found = table.coefficients
     return found and {output: {f.name: weights[f.name] for f in order} for output, weights in found.items()}
 

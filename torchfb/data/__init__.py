@@ -1,22 +1,16 @@
-"""Data sets, users' tables, preprocessing, folds, and the cross-validated fit of a table.
+"""Data sets, users' tables, preprocessing, folds, and the cross-validated fit of a table."""
 
-The fit needs the heads, which lie above this package, so its names are imported on first use.
-"""
-
-from importlib import import_module as _import_module
-from typing import TYPE_CHECKING, Any
-
+from torchfb.data._coding.examples import BUILT_IN_TABLES, Examples, load_examples
+from torchfb.data._coding.preprocessor import Preprocessor
 from torchfb.data._datasets import Dataset, load_dataset
 from torchfb.data._download import DataUnavailableError
-from torchfb.data._examples import BUILT_IN_TABLES, Examples, load_examples
 from torchfb.data._export import write_csv
+from torchfb.data._fitting.evaluation import Evaluation
+from torchfb.data._fitting.fit import TableFit, fit_table
+from torchfb.data._fitting.model import TableModel
 from torchfb.data._partition import Folds, split_folds
-from torchfb.data._preprocessor import Preprocessor
-from torchfb.data._reading import read_table
-from torchfb.data._table import Table, TableError
-
-if TYPE_CHECKING:
-    from torchfb._tabular import Evaluation, TableFit, TableModel, fit_table
+from torchfb.data._reading.sources import read_table
+from torchfb.data._reading.table import Table, TableError
 
 __all__ = [
     "BUILT_IN_TABLES",
@@ -37,13 +31,3 @@ __all__ = [
     "split_folds",
     "write_csv",
 ]
-
-
-def __getattr__(name: str) -> Any:
-    if name in __all__:
-        return getattr(_import_module("torchfb._tabular"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return __all__

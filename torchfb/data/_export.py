@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import TextIO
 
-from torchfb.data._table import printable
+from torchfb.data._reading.table import printable
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+@-]")
 _HARMLESS = re.compile(r"[+-]((\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?%?)?")

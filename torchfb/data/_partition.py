@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfb._support.checks import check_count
-from torchfb.data._table import counted
+from torchfb.data._reading.table import counted
 
 _MOST_STRATIFIED_GROUPS = 2000  # scikit-learn places groups one at a time; many small ones balance themselves
 

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, fields, replace
 from pathlib import Path
 from typing import Any
 
-import yaml
 from joblib import cpu_count
 
-from torchfb._support.configs import config_folder
+from torchfb._support.configs import config_folder, read_yaml
 from torchfb.cutters import CutterMethod
 from torchfb.experiments._cutter_study import CutterStudy
 from torchfb.experiments._deblurring import DeblurringStudy
@@ -49,15 +47,6 @@ _PROTOCOLS: dict[str, type[Study]] = {
 }
 _OWN_KEYS = ("protocol", "title", "seeds", "notes", "studies")
 _MOST_PROCESSES = 4  # each loads its own torch
-
-
-class _Loader(yaml.SafeLoader):
-    """Reads 1e-5 as a number, which YAML 1.1 does not."""
-
-
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
-)
 
 
 def plan(
@@ -114,8 +103,8 @@ def _paths(name: str) -> list[Path]:
 
 def _load(path: Path) -> Experiment:
     try:
-        return _experiment(path.stem, yaml.load(path.read_text("utf-8-sig"), _Loader))
-    except (ValueError, TypeError, yaml.YAMLError) as error:
+        return _experiment(path.stem, read_yaml(path))
+    except (ValueError, TypeError) as error:
         raise ValueError(f"In {path}: {error}") from error
 
 

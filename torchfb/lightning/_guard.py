@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from torchfb.optim import ForwardBackward
+from torchfb.optim._internal import needs_exact_gradients
 
 from ._framework import Callback, LightningModule, Trainer
 
@@ -30,9 +31,8 @@ def check_trainer(trainer: Trainer) -> None:
     if optimizers:
         check_precision(trainer)
     for optimizer in optimizers:
-        is_undecided = optimizer._watches_objective and optimizer._progress is None
         alters_gradients = trainer.accumulate_grad_batches > 1 or trainer.gradient_clip_val
-        if alters_gradients and not is_undecided and optimizer.active_method != "stochastic":
+        if alters_gradients and needs_exact_gradients(optimizer):
             raise ValueError(
                 f"{optimizer.active_method} needs the gradient of the loss that it searches, so it cannot "
                 "use accumulate_grad_batches or gradient_clip_val. Remove them, or use method='stochastic'."

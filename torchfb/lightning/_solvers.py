@@ -12,6 +12,7 @@ from torchfb._support.distributed import ProcessGroup
 from torchfb.linear import GLMResult, LassoResult, SVMResult
 from torchfb.linear._internal import MAX_ITER
 from torchfb.nn import ELMHead, LinearHead, LinearSVM
+from torchfb.nn._internal import predicts
 
 from ._solving import SolvingModule
 
@@ -33,11 +34,11 @@ class _HeadModule(SolvingModule):
         return self.head.solve(**options, process_group=group)
 
     def _compare(self, predictions: Tensor, y: Tensor, prefix: str) -> None:
-        y = y.reshape(predictions.shape)
-        if self.head._multilabel:
+        y, task = y.reshape(predictions.shape), predicts(self.head)
+        if task.multilabel:
             self._score(predictions.long(), y.long(), self.head.out_features, prefix)
-        elif self.head._classifies:
-            self._score(predictions, y.long(), self.head._classes, prefix)
+        elif task.classes:
+            self._score(predictions, y.long(), task.classes, prefix)
         else:
             self._score(predictions, y, None, prefix)
 

@@ -16,6 +16,7 @@ from torchfb._support.precision import full_precision, has_float64
 from torchfb.linear import GLMResult, LassoResult, SVMResult
 from torchfb.linear._internal import take_rows
 from torchfb.nn import ELMHead, LinearHead, LinearSVM
+from torchfb.nn._internal import is_fitted
 from torchfb.result import DataWarning
 from torchfb.storage._internal import build, describe
 
@@ -130,7 +131,7 @@ class SolvingModule(BaseModule):
 
     def on_fit_end(self) -> None:
         """Warn if nothing was solved."""
-        if not self._solved._fitted:
+        if not is_fitted(self._solved):
             warn(
                 f"The Trainer ended before its first batch, so the {self._argument} is not fitted. See that "
                 "the loader has rows, and that the Trainer's limits leave room for an epoch.",
@@ -182,7 +183,7 @@ class SolvingModule(BaseModule):
         self.log_dict(known, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
 
     def _evaluate(self, batch: Any, prefix: str) -> None:
-        if self.trainer.state.fn != "fit" or (self._solved._fitted and not self._unsolved):
+        if self.trainer.state.fn != "fit" or (is_fitted(self._solved) and not self._unsolved):
             self._compare(self.predict_step(batch), batch[1], prefix)
 
     def _forget(self) -> None:

@@ -8,8 +8,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
-from torchfb._tabular._internal import copies_grouped
 from torchfb.data import Examples, Preprocessor, TableError, load_examples
+from torchfb.data._internal import copies_grouped
 
 from ._data import Fold, FoldDataModule
 

@@ -1,10 +1,10 @@
 """Solvers for linear models: the LASSO, any smooth loss with a penalty, and the squared hinge."""
 
-from torchfb.linear._glm import glm, glm_path
-from torchfb.linear._glm_cv import glm_cv
-from torchfb.linear._glm_path import GLMCrossValidation, GLMPath
-from torchfb.linear._lasso import lasso, lasso_path
-from torchfb.linear._lstsq import lstsq, nnls
+from torchfb.linear._api.glm import glm, glm_path
+from torchfb.linear._api.glm_cv import glm_cv
+from torchfb.linear._api.lasso import lasso, lasso_path
+from torchfb.linear._api.lstsq import lstsq, nnls
+from torchfb.linear._api.path_results import GLMCrossValidation, GLMPath
 from torchfb.linear._results import CrossValidation, GLMResult, LassoPath, LassoResult, LstsqResult, SVMResult
 
 __all__ = [

@@ -14,20 +14,20 @@ from torch import Tensor
 from torchfb._support.checks import as_real_tensor, check_finite
 from torchfb._support.distributed import ProcessGroup, gather, total
 from torchfb._support.precision import full_precision
-from torchfb.linear._best_columns import best_columns
 from torchfb.linear._driver import Settings, conclude
-from torchfb.linear._folds import FOLDS, fold_of
-from torchfb.linear._glm_solver import GLMSolver
-from torchfb.linear._lasso_solver import LassoSolver
-from torchfb.linear._matrix import on_all_columns, take_rows
-from torchfb.linear._objective import TotalLoss
-from torchfb.linear._partial_likelihood import PartialLikelihood, check_events
-from torchfb.linear._quadratic import Quadratic
+from torchfb.linear._general.objective import TotalLoss
+from torchfb.linear._general.partial_likelihood import PartialLikelihood, check_events
+from torchfb.linear._general.solver import GLMSolver
+from torchfb.linear._quadratic.solver import LassoSolver
+from torchfb.linear._quadratic.squared_error import Quadratic
 from torchfb.linear._results import GLMResult, LassoResult
-from torchfb.linear._rows import Rows
-from torchfb.linear._selection import Choice, Strength, cross_validate
+from torchfb.linear._rows.folds import FOLDS, fold_of
+from torchfb.linear._rows.matrix import on_all_columns, take_rows
+from torchfb.linear._rows.rows import Rows
+from torchfb.linear._rows.statistics import FoldStatistics, Part, Statistics
+from torchfb.linear._selection.best_columns import best_columns
+from torchfb.linear._selection.search import Choice, Strength, cross_validate
 from torchfb.linear._solver import Solver, strengths
-from torchfb.linear._statistics import FoldStatistics, Part, Statistics
 from torchfb.losses import Loss, Squared
 from torchfb.prox import L1, Constraint, Penalty, SquaredL2
 from torchfb.prox._internal import ShapedPenalty, split_ridge, terms_of

@@ -1,16 +1,24 @@
 """What torchfb's other packages may use of this one, beside its public names."""
 
-from torchfb.linear._downdating import UNSEEN, downdated, nearest_rows
+from torchfb.linear._api.svm import check_svm_size, mescom_svm, newton_svm
 from torchfb.linear._driver import MAX_ITER, Settings
-from torchfb.linear._elimination import eliminate
 from torchfb.linear._fit import Fit, Model, fit, held_out_outputs
-from torchfb.linear._folds import FOLDS, KEY_BITS, Groups, fold_of, mostly_copies, repeat_by_chance, row_keys
-from torchfb.linear._matrix import as_rows, is_sparse, join_rows, take_columns, take_rows
-from torchfb.linear._objective import check_size
-from torchfb.linear._rows import Rows, check_offset
-from torchfb.linear._selection import Strength, check_strength
-from torchfb.linear._statistics import FoldStatistics, Statistics, check_gram_memory
-from torchfb.linear._svm import check_svm_size, mescom_svm, newton_svm
+from torchfb.linear._general.objective import check_size
+from torchfb.linear._rows.downdating import UNSEEN, downdated, nearest_rows
+from torchfb.linear._rows.folds import (
+    FOLDS,
+    KEY_BITS,
+    Groups,
+    fold_of,
+    mostly_copies,
+    repeat_by_chance,
+    row_keys,
+)
+from torchfb.linear._rows.matrix import as_rows, is_sparse, join_rows, take_columns, take_rows
+from torchfb.linear._rows.rows import Rows, check_offset
+from torchfb.linear._rows.statistics import FoldStatistics, Statistics, check_gram_memory
+from torchfb.linear._selection.elimination import eliminate
+from torchfb.linear._selection.search import Strength, check_strength
 
 __all__ = [
     "FOLDS",

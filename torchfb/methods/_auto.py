@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
+from torchfb._compat import FORMAT_VERSION
 from torchfb._support.checks import check_range
 from torchfb.methods._accelerated import Accelerated
 from torchfb.methods._broyden import Broyden
 from torchfb.methods._method import Method, State
 from torchfb.methods._problem import Problem
+from torchfb.methods._quasi_newton import QuasiNewton
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,13 @@ class Auto(Method):
             raise TypeError(f"fixed must be a method such as methods.Accelerated(), not {self.fixed!r}.")
         if not isinstance(self.changing, Stochastic):
             raise TypeError(f"changing must be a methods.Stochastic, not {self.changing!r}.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        was_default = state.pop("format_version", None) is None and state["fixed"] == QuasiNewton()
+        vars(self).update(state | {"fixed": Broyden()} if was_default else state)
 
     def update(self, problem: Problem, state: State) -> State:
         """An iteration of ``fixed``, which notes the loss that the next step should begin with."""

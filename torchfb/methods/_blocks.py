@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfb._support.function import Packing
 from torchfb.prox import Penalty, Zero
-from torchfb.prox._internal import Jacobian, Rescaled, split_ridge
+from torchfb.prox._internal import Jacobian, Rescaled, detached, is_costly, is_uniform, pooled, split_ridge
 
 
 def as_penalty(penalty: object) -> Penalty:
@@ -20,7 +20,7 @@ def as_penalty(penalty: object) -> Penalty:
         return Zero()
     if not isinstance(penalty, Penalty):
         raise TypeError(f"penalty must be a torchfb.prox.Penalty such as prox.L1(0.1), not {penalty!r}.")
-    return penalty._detached()
+    return detached(penalty)
 
 
 class Blocks:
@@ -45,7 +45,7 @@ class Blocks:
         first = 0
         for penalty, count in groups:
             own, first = packing.shapes[first : first + count], first + count
-            if penalty._is_uniform():
+            if is_uniform(penalty):
                 own = [torch.Size([sum(shape.numel() for shape in own)])]
             self._runs += _units(penalty, len(shapes), len(own))
             shapes += own
@@ -68,7 +68,7 @@ class Blocks:
     def is_costly(self, x: Tensor) -> bool:
         """Whether the prox is too slow to call many times in an iteration."""
         parts = self._joined.unpack(x)
-        return any(penalty._is_costly(part) for penalty, span in self._runs for part in parts[span])
+        return any(is_costly(penalty, part) for penalty, span in self._runs for part in parts[span])
 
     def pooled(self, values: Tensor) -> Tensor:
         """``values``, shaped like x, averaged over the entries whose prox must take one step."""
@@ -138,7 +138,7 @@ class Blocks:
 def _pooled(penalty: Penalty, parts: Sequence[Tensor]) -> Tensor:
     if penalty.joint:
         return torch.cat([part.flatten() for part in parts]).mean()
-    return penalty._pooled(parts[0])
+    return pooled(penalty, parts[0])
 
 
 def _rescaled(penalty: Penalty, scales: Sequence[Tensor]) -> Penalty:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -547,20 +547,6 @@ class Head(Readout):
         names = inspect.signature(type(self)).parameters
         own = {"bias": self.bias is not None, "penalty": self._ordered_penalty}
         return {name: getattr(self, name) for name in names} | own
-
-    def _statistics(self) -> dict[str, Tensor]:
-        """What ``save(statistics=True)`` adds to a model file."""
-        if not self._stream.statistics.filled:
-            raise ValueError(
-                "This head holds no statistics. Only the squared loss has them, and reset, prune and loading "
-                "without them drop them; fit it again, or leave out statistics=True."
-            )
-        return self._stream.compacted().unsampled().state()
-
-    def _load_statistics(self, state: Mapping[str, Tensor]) -> None:
-        stream = RowStream.from_state(state)
-        stream.check(self.in_features, self.weight.shape[1], self._outputs_for(stream))
-        self._stream, self._rows_lost = stream, False
 
     def _prepare_to_load(self, state: dict[str, Any], prefix: str) -> None:
         """Drop the rows seen, and follow a pruning or undo one."""

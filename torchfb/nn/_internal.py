@@ -4,6 +4,38 @@ from torchfb.nn._defaults import table_head
 from torchfb.nn._features import Activation
 from torchfb.nn._head import Head
 from torchfb.nn._importance import importance
+from torchfb.nn._interface import (
+    arguments_of,
+    drop_rows,
+    has_lost_penalty,
+    is_fitted,
+    keep_residuals,
+    load_statistics,
+    name_inputs,
+    note_lost_penalty,
+    predictions_and_probabilities,
+    predicts,
+    statistics_of,
+    take_residuals,
+)
 from torchfb.nn._targets import class_scores
 
-__all__ = ["Activation", "Head", "class_scores", "importance", "table_head"]
+__all__ = [
+    "Activation",
+    "Head",
+    "arguments_of",
+    "class_scores",
+    "drop_rows",
+    "has_lost_penalty",
+    "importance",
+    "is_fitted",
+    "keep_residuals",
+    "load_statistics",
+    "name_inputs",
+    "note_lost_penalty",
+    "predictions_and_probabilities",
+    "predicts",
+    "statistics_of",
+    "table_head",
+    "take_residuals",
+]

@@ -43,6 +43,31 @@ def split_ridge(penalty: Penalty, only_constraints: bool = False) -> tuple[Penal
     return reduce(operator.add, kept) if kept else Zero(), l2
 
 
+def pooled(penalty: Penalty, values: Tensor) -> Tensor:
+    """``values``, shaped like x, averaged over the entries for which the prox needs one step."""
+    return penalty._pooled(values)
+
+
+def pieces_of(penalty: Penalty, like: Tensor) -> Pieces | None:
+    """The penalty on tensors like ``like``, if it is an L1 norm within bounds."""
+    return penalty._pieces(like)
+
+
+def detached(penalty: Penalty) -> Penalty:
+    """The penalty at its tensors' present values, with no gradients."""
+    return penalty._detached()
+
+
+def is_uniform(penalty: Penalty) -> bool:
+    """Whether it treats all elements alike, so that a group's tensors may be joined into one."""
+    return penalty._is_uniform()
+
+
+def is_costly(penalty: Penalty, like: Tensor) -> bool:
+    """Whether its prox on tensors like ``like`` is too slow to call many times in an iteration."""
+    return penalty._is_costly(like)
+
+
 def group_means(penalty: Penalty, values: Tensor) -> Tensor:
     """``values``, which has an entry for each slice, averaged over the slices that share a label."""
     return penalty._group_means(values)

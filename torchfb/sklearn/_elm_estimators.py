@@ -12,7 +12,15 @@ from torch import Tensor
 from torchfb.linear._internal import MAX_ITER, Strength
 from torchfb.methods import Method
 from torchfb.nn import Standardize
-from torchfb.nn._internal import Activation, class_scores, importance, table_head
+from torchfb.nn._internal import (
+    Activation,
+    class_scores,
+    drop_rows,
+    importance,
+    keep_residuals,
+    predicts,
+    table_head,
+)
 from torchfb.prox import Penalty
 from torchfb.sklearn._estimator import Classifier, Estimator, array
 from torchfb.sklearn._intervals import IntervalRegressor
@@ -79,7 +87,9 @@ class _ELM(Estimator):
         counted = x if weights is None else x[weights > 0]
         given |= {"lam": self.lam, "method": self.method, "penalty": self.penalty}
         head = table_head(counted, outputs, seed=self._seed(), **given)
-        self.head_, head._keeps_residuals = head.to(x), isinstance(self, IntervalRegressor)
+        self.head_ = head.to(x)
+        if isinstance(self, IntervalRegressor):
+            keep_residuals(head)
         self.result_ = head.fit(x, y, weights, tol=self.tol, max_iter=self.max_iter, **options)
         self.n_iter_ = max(1, self.result_.iterations)
         shares = head.importance.clone() if head.init == "learned" else importance(head, x, weights)
@@ -140,7 +150,7 @@ class ELMClassifier(_ELM, Classifier):
             x, indices, class_weight = self._encode(X, y)
             self._fit(x, indices, self._outputs, sample_weight, class_weight=class_weight)
             self._most_probable = class_weight is None
-            self.head_._drop_rows()
+            drop_rows(self.head_)
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -172,7 +182,7 @@ class ELMRegressor(_ELM, IntervalRegressor):
             x, targets, outputs = self._encode(X, y)
             self._fit(x, targets, outputs, sample_weight, offset=self._training_offset(offset))
             self._take_residuals(self.head_, targets)
-            self.head_._drop_rows()
+            drop_rows(self.head_)
         return self
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
@@ -183,4 +193,4 @@ class ELMRegressor(_ELM, IntervalRegressor):
     def _scaled_linear(self) -> tuple[Tensor, Tensor]:
         weight, bias = self.head_.weight, self.head_.bias
         assert bias is not None
-        return (weight[0], bias[0]) if self.head_._flat else (weight, bias)
+        return (weight[0], bias[0]) if predicts(self.head_).flat else (weight, bias)

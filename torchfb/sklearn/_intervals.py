@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchfb._tabular._internal import prediction_intervals
-from torchfb.nn._internal import Head
+from torchfb.data._internal import prediction_intervals
+from torchfb.nn._internal import Head, take_residuals
 from torchfb.sklearn._estimator import Regressor, array
 
 
@@ -39,7 +39,6 @@ class IntervalRegressor(Regressor):
         return prediction_intervals(predictions, level, self._nonnegative, *self._residuals)
 
     def _take_residuals(self, head: Head, y: Tensor) -> None:
-        residuals, weights = vars(head).pop("_residuals")
-        del head._keeps_residuals
+        residuals, weights = take_residuals(head)
         residuals, order = residuals.sort(dim=0)  # in the rows' order, they would give each target away
         self._residuals, self._nonnegative = (array(residuals), array(weights[order])), array(y.amin(0) >= 0)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchfb.linear._internal import MAX_ITER, Strength
 from torchfb.losses import NAMES, Loss, resolve
 from torchfb.nn import LinearHead
-from torchfb.nn._internal import importance
+from torchfb.nn._internal import drop_rows, importance, keep_residuals, name_inputs
 from torchfb.prox import Penalty
 from torchfb.sklearn._estimator import Classifier, Estimator, array
 from torchfb.sklearn._intervals import IntervalRegressor
@@ -52,9 +52,11 @@ class _Linear(Estimator):
         weights = self._weights(sample_weight, len(x))
         settings = {name: getattr(self, name) for name in _HEAD_SETTINGS}
         head = LinearHead(x.shape[1], outputs, bias=self.fit_intercept, seed=self._seed(), **settings)
-        head.to(x.device, x.dtype)._keeps_residuals = isinstance(self, IntervalRegressor)
+        head.to(x.device, x.dtype)
+        if isinstance(self, IntervalRegressor):
+            keep_residuals(head)
         if hasattr(self, "feature_names_in_"):
-            head._columns = list(self.feature_names_in_)
+            name_inputs(head, self.feature_names_in_)
         self.result_ = head.fit(
             x,
             y,
@@ -64,7 +66,7 @@ class _Linear(Estimator):
             max_iter=self.max_iter,
             **options,
         )
-        head._drop_rows()
+        drop_rows(head)
         self.head_, self.n_iter_ = head, max(1, self.result_.iterations)
         self.coef_ = array(head.weight.clone())
         self.intercept_ = np.zeros(outputs) if head.bias is None else array(head.bias.clone())

@@ -16,6 +16,7 @@ from torchfb import losses, prox
 from torchfb._support.checks import warn
 from torchfb.methods import NAMES, Method, resolve
 from torchfb.nn import ELMHead, LinearHead, LinearSVM, Standardize
+from torchfb.nn._internal import arguments_of, has_lost_penalty, note_lost_penalty
 from torchfb.prox._internal import terms_of
 from torchfb.result import TorchfbWarning
 
@@ -43,7 +44,7 @@ def describe(module: Any, any_penalty: bool = False) -> dict[str, Any]:
             "Standardize, an nn.Sequential of those, or a TableModel. "
             "The call is save(model, path); use torch.save for a state_dict."
         )
-    arguments = module._arguments()
+    arguments = arguments_of(module)
     if callable(arguments.get("activation")):
         raise TypeError(
             "A model file holds no code, so it cannot hold a callable activation. Give the activation by "
@@ -56,7 +57,7 @@ def describe(module: Any, any_penalty: bool = False) -> dict[str, Any]:
                 "state_dict(), and load that into a head built with the same loss."
             )
         arguments["loss"] = {"name": loss.name, **vars(loss)}
-    is_lost = getattr(module, "_penalty_lost", False)
+    is_lost = has_lost_penalty(module)
     if arguments.get("penalty") is not None:
         arguments["penalty"] = _describe_penalty(arguments["penalty"], any_penalty)
         is_lost = arguments["penalty"] is None
@@ -80,7 +81,7 @@ def build(blueprint: Mapping[str, Any], device: str = "cpu") -> nn.Module:
     with torch.random.fork_rng(devices=[]), torch.device(device):
         module = _CLASSES[blueprint["class_path"]](**arguments)
     if blueprint.get("penalty_lost"):
-        module._penalty_lost = True
+        note_lost_penalty(module)
     return module
 
 

@@ -13,8 +13,9 @@ from torch import Tensor, nn
 
 from torchfb._compat import FORMAT_VERSION, upgraded
 from torchfb._support.checks import warn
-from torchfb._tabular import TableModel
-from torchfb.nn._internal import Head
+from torchfb.data import TableModel
+from torchfb.data._internal import describe_model, rebuild_model
+from torchfb.nn._internal import Head, arguments_of, load_statistics, statistics_of
 from torchfb.result import TorchfbWarning
 from torchfb.storage._blueprint import build, describe, method_name
 from torchfb.storage._writing import write_atomically
@@ -46,12 +47,12 @@ def save(model: nn.Module | TableModel, path: str | Path, *, statistics: bool = 
         "module": json.dumps(describe(module, any_penalty=True)),
     }
     if isinstance(model, TableModel):
-        metadata["table"] = json.dumps(model._describe())
+        metadata["table"] = json.dumps(describe_model(model))
     heads, tensors = _heads(module), dict(module.state_dict())
     if statistics and not heads:
         raise ValueError("Only heads keep statistics, and this model has none; leave out statistics=True.")
     for prefix, head in heads.items() if statistics else ():
-        tensors |= _dense_parts({prefix + name: tensor for name, tensor in head._statistics().items()})
+        tensors |= _dense_parts({prefix + name: tensor for name, tensor in statistics_of(head).items()})
     if any(method_name(head.method) is None for head in heads.values()):
         warn(
             "A model file holds a method only by name. The loaded head will predict the same, but give it "
@@ -79,7 +80,7 @@ def load(path: str | Path) -> Any:
     try:
         module = _assemble(json.loads(metadata["module"]), tensors, version)
         if "table" in metadata:
-            return TableModel._rebuild(json.loads(metadata["table"]), module, version)
+            return rebuild_model(json.loads(metadata["table"]), module, version)
         return module
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
@@ -91,16 +92,16 @@ def _assemble(blueprint: dict[str, Any], tensors: dict[str, Tensor], version: in
     """The module, made of the file's own tensors: no size in the description is ever allocated."""
     module = build(blueprint, "meta")
     layers = [layer for layer in module.modules() if not isinstance(layer, nn.Sequential)]
-    described = [layer._arguments() for layer in layers]  # type: ignore[operator]
+    described = list(map(arguments_of, layers))
     state = {name: tensor for name, tensor in tensors.items() if not name.startswith(_STATISTICS)}
     module.load_state_dict(state, assign=True)
     for layer, arguments in zip(layers, described, strict=True):
         dtypes = {tensor.dtype for tensor in layer.state_dict().values() if tensor.is_floating_point()}
-        if layer._arguments() != arguments or len(dtypes) != 1:  # type: ignore[operator]
+        if arguments_of(layer) != arguments or len(dtypes) != 1:
             raise ValueError(f"The tensors of {layer} differ in dtype, or from its sizes.")
     for prefix, head in _heads(module).items():
         if saved := {name.removeprefix(prefix): t for name, t in tensors.items() if name.startswith(prefix)}:
-            head._load_statistics(upgraded("statistics", "This file", _with_sparse(saved), version))
+            load_statistics(head, upgraded("statistics", "This file", _with_sparse(saved), version))
     return module
 
 

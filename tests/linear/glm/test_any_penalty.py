@@ -10,7 +10,8 @@ from tests.linear.glm.common import Reference, problem
 from tests.prox.catalogue import NAMES, penalty, written
 from tests.prox.test_duality import NORMS, OTHERS, UNKNOWN
 from torchfb import ELMHead, methods, prox
-from torchfb.linear import _cost_model, glm, glm_path
+from torchfb.linear import glm, glm_path
+from torchfb.linear._general import cost_model
 
 
 @pytest.mark.parametrize(("loss", "newton"), [("squared", True), ("softmax", True), ("logistic", False)])
@@ -19,7 +20,7 @@ def test_the_gap_bounds_the_error_early_and_meets_tol_at_the_end(name, loss, new
     if (name, loss) == ("psd", "softmax"):
         pytest.skip("adding a multiple of ones to w is free and widens the cone, so no w is optimal")
     for rule in ("newton_pays", "model_pays"):
-        monkeypatch.setattr(_cost_model, rule, lambda *_: newton)
+        monkeypatch.setattr(cost_model, rule, lambda *_: newton)
     x, y = problem(loss, seed=len(name), rows=30, columns=4, outputs=4)
     reference = Reference(
         loss, x, y, lambda w: written(name, w)[0], constraints=lambda w: written(name, w)[1]

@@ -13,7 +13,8 @@ from torch.testing import assert_close
 from tests.linear.glm.common import LOSSES, Reference, problem
 from tests.optional import cp
 from torchfb import ConvergenceWarning, glm, glm_cv, glm_path, losses, prox
-from torchfb.linear import _path, _tuning
+from torchfb.linear import _tuning
+from torchfb.linear._general import path as _path
 
 FOLDS = torch.arange(60) % 3
 PENALTIES = {

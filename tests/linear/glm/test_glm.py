@@ -8,7 +8,8 @@ from torch.testing import assert_close
 from tests.linear.glm.common import Reference, problem
 from tests.optional import cp
 from torchfb import ConvergenceWarning, DataWarning, losses, prox
-from torchfb.linear import _cost_model, glm, lasso
+from torchfb.linear import glm, lasso
+from torchfb.linear._general import cost_model
 
 
 def close(found, expected, within=1e-4):
@@ -18,7 +19,7 @@ def close(found, expected, within=1e-4):
 @pytest.fixture(params=["newton", "engine"])
 def route(request, monkeypatch):
     if request.param == "engine":
-        monkeypatch.setattr(_cost_model, "newton_pays", lambda *_: False)
+        monkeypatch.setattr(cost_model, "newton_pays", lambda *_: False)
 
 
 def test_the_softmax_with_a_ridge_is_scikit_learns(route):

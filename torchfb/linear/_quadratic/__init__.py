@@ -1,0 +1,1 @@
+"""Solvers for the squared loss: the LASSO, least squares, and batches of small problems."""

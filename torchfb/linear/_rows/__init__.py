@@ -1,0 +1,1 @@
+"""Dense and sparse rows, their statistics, and their folds."""

@@ -1,0 +1,1 @@
+"""Choosing strengths and columns: cross-validation, its metrics, and relaxed refits."""

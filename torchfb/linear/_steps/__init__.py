@@ -1,1 +1,0 @@
-"""The steps that the driver takes. Each file is one numerical method."""
