@@ -102,6 +102,7 @@ nav:
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/accuracy.md
+      - benchmarks/entry_points.md
       - benchmarks/glm.md
       - benchmarks/lasso.md
       - benchmarks/layers.md

@@ -142,7 +142,7 @@ def entry_points(jobs=JOBS, shapes=SHAPES):
 
 
 def default_cross_validation(shapes=("small", "tall", "wide", "collinear")):
-    """Ten folds and 50 strengths, with the peer on our grid and at its default tolerance."""
+    """Ten folds and 50 strengths, with the peer on our grid. `LassoCV` stops at the same duality gap."""
     rows = []
     for job in ("LASSO", "Logistic"):
         for shape in shapes:
@@ -154,7 +154,7 @@ def default_cross_validation(shapes=("small", "tall", "wide", "collinear")):
             )
             lams = found.path.lams.numpy()
             if job == "LASSO":
-                peer = LassoCV(alphas=lams / 2 / len(y), cv=10)
+                peer = LassoCV(alphas=lams / 2 / len(y), cv=10, tol=ACCURACY / 2)
             else:
                 peer = LogisticRegressionCV(Cs=1 / (2 * lams), cv=10, scoring="neg_log_loss")
             time.sleep(0.2)

@@ -1,5 +1,6 @@
 """How often the main jobs make the host wait for the device. docs/contributing.md gives these counts."""
 
+import pytest
 import torch
 from sklearn.datasets import load_iris
 
@@ -35,3 +36,19 @@ def test_an_iteration_of_mescom(simulator):
             svm.fit(x, y, method="mescom", tol=0, max_iter=iterations)
         reads.append(counts.reads)
     assert 0 < (reads[1] - reads[0]) / 10 <= 8
+
+
+def ten_classes(device):
+    generator, y = torch.Generator().manual_seed(0), torch.arange(3000) % 10
+    centres, within, mixing, noise = (
+        torch.randn(shape, generator=generator) for shape in [(10, 40), (3000, 40), (40, 200), (3000, 200)]
+    )
+    return ((0.7 * centres[y] + within) @ mixing / 15 + 0.2 * noise).to(device), y.to(device)
+
+
+@pytest.mark.parametrize(("kind", "most"), [(torchfb.LinearSVM, 150), (torchfb.LinearHead, 610)])
+def test_a_default_fit_to_ten_classes(kind, most, simulator):
+    model, (x, y) = kind(200, 10).to(simulator.device), ten_classes(simulator.device)
+    with simulator.count() as counts:
+        model.fit(x, y)
+    assert 0 < counts.reads <= most, counts

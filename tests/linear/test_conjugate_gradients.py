@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 
@@ -9,7 +10,8 @@ WIDTH = 300  # which allows 12 rounds
 
 def check_direction(rows, gradient):
     directions = Directions(HingeRows(rows, False, None), torch.full((len(rows),), 0.5).double())
-    found = directions.solve(torch.ones(len(rows), dtype=torch.bool), rows, gradient, far=False, limit=0.02)
+    active, index = torch.ones(1, len(rows), dtype=torch.bool), torch.arange(len(rows))
+    (found,) = directions.solve(np.arange(1), active, index, rows, gradient[None], False, np.array([0.02]))
     hessian = torch.eye(WIDTH) + rows.double().T @ rows.double()
     assert (hessian @ found + gradient).norm() <= 0.02 * gradient.norm()
 
@@ -17,7 +19,7 @@ def check_direction(rows, gradient):
 @pytest.fixture
 def factored(monkeypatch):
     sizes, real = [], torch.linalg.cholesky_ex
-    monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda a, **k: sizes.append(len(a)) or real(a, **k))
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda a, **k: sizes.append(a.shape[-1]) or real(a, **k))
     return sizes
 
 

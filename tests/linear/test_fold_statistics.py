@@ -20,7 +20,7 @@ def gathered(H, T, statistics=None):
 
 
 def fit(statistics, lam=2.0):
-    return fit_model(Model(), statistics, lam, 0.0, Settings(), torch.float64)
+    return fit_model(Model(solvers="lasso"), statistics, lam, 0.0, Settings(), torch.float64)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -17,7 +17,7 @@ def test_float32_rows_with_a_large_mean_take_about_as_many_steps_as_float64(seed
 
 
 @pytest.mark.parametrize("threads", [2, 3])
-@pytest.mark.parametrize("vectors", [(), (1,), (5,)])
+@pytest.mark.parametrize("vectors", [(1,), (5,)])
 @pytest.mark.parametrize("stride", [1, 2])
 def test_products_shared_among_threads_are_the_plain_ones(threads, vectors, stride, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)

@@ -36,6 +36,11 @@ def check(op, args, kwargs, on_cpu, downloads):
         raise RuntimeError(f"{op} on the simulated device was given a generator of the CPU.")
     if name in _PRODUCTS and not (args[0].is_floating_point() or args[0].is_complex()):
         raise RuntimeError(f"{op} takes no integers on a GPU.")
+    is_weighted_count = name == "bincount" and len(args) > 1 and args[1] is not None
+    if is_weighted_count or (name in ("median", "nanmedian") and len(args) > 1):
+        raise RuntimeError(f"CUDA refuses {op} in deterministic mode.")
+    if name == "_linalg_eigh" and args[0].shape[:-2].numel() > 2**14:
+        raise RuntimeError(f"cuSOLVER fails on so many matrices in {op}.")
 
 
 def _check_mixing(op, name, args, on_cpu):

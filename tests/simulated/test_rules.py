@@ -16,10 +16,15 @@ from torch import nn
         lambda x: x.numpy(),
         lambda x: x.normal_(generator=torch.Generator()),
         lambda x: x.long() @ x.long(),
+        lambda x: x.median(0),
+        lambda x: x.long().bincount(x),
+        lambda x: torch.linalg.eigh(x[:1].expand(20_000, 1, 1)),
     ],
 )
 def test_what_cuda_refuses_is_refused(simulator, slip):
-    with pytest.raises((RuntimeError, TypeError), match=r"two devices|NumPy|generator|integers|same device"):
+    with pytest.raises(
+        (RuntimeError, TypeError), match=r"two devices|NumPy|generator|integers|same device|CUDA|cuSOLVER"
+    ):
         slip(torch.ones(3, device=simulator.device))
 
 

@@ -13,7 +13,7 @@ from typing import Any
 # Format 1 pickled these private classes. No later format names one, so the list is complete.
 RETIRED_CLASSES: dict[str, tuple[str, ...]] = {
     "torchfb.data._preprocessor": ("_Categories", "_Numbers"),
-    "torchfb.data._numbers": ("Notation",),
+    "torchfb.data._table": ("Notation",),
     "torchfb.experiments._plots": ("Line", "Panel"),
     "torchfb.lightning._batches": ("Batches",),
     "torchfb.linear._folds": ("Folds", "Tally"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import time
 from collections.abc import Callable, Collection, Iterator
@@ -63,10 +64,14 @@ def track(items: Collection[Item], label: str) -> Iterator[Item]:
 
 
 class Monitor(ProgressBar):
-    """Keeps a solver's history and shows each iterate to the callback."""
+    """Keeps a solver's history and shows each iterate to the callback.
 
-    def __init__(self, label: str, max_iter: int, callback: Callback | None) -> None:
+    Given a ``tol``, the bar shows what share of the decades from the first error down to it are done.
+    """
+
+    def __init__(self, label: str, max_iter: int, callback: Callback | None, tol: float = 0.0) -> None:
         super().__init__(label, max_iter)
+        self._max_iter, self._tol, self._first_error, self._share = max_iter, tol, 0.0, 0.0
         self.callback = callback
         self.history: list[Record] = []
         self._origin = time.perf_counter()
@@ -87,7 +92,14 @@ class Monitor(ProgressBar):
         now = time.perf_counter()
         fields = (iteration, objective, error, evaluations, now - self._origin)
         self.history.append(Record(*fields, step=step))
-        self.update(iteration)
+        if 0 < self._tol < (first := self._first_error or error) < math.inf:
+            share = (
+                math.log(first / max(error, self._tol)) / math.log(first / self._tol)
+                if error < first
+                else 0.0
+            )
+            self._first_error, self._share = first, max(self._share, share)
+        self.update(max(iteration, round(self._share * self._max_iter)))
         if self.callback is None:
             return False
         stop = bool(self.callback(Iterate(*fields, x(), step=step)))

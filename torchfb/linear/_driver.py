@@ -35,7 +35,8 @@ class Settings:
     """The arguments of that name of :func:`torchfb.lasso`.
 
     A ``ranking`` solve only has to rank candidates in cross-validation. It needs no certificate, and ends
-    once its objective levels off.
+    once its objective levels off. A solve that is not ``exact`` ends at its certificate, where the LASSO's
+    solver would otherwise go on to the optimum itself.
     """
 
     method: str | Method = "auto"
@@ -43,6 +44,7 @@ class Settings:
     max_iter: int = MAX_ITER
     callback: Callback | None = None
     ranking: bool = False
+    exact: bool = True
 
     def __post_init__(self) -> None:
         resolve(self.method)
@@ -148,7 +150,7 @@ class Run(Monitor):
     """
 
     def __init__(self, label: str, settings: Settings, observe: Observer | None = None) -> None:
-        super().__init__(label, settings.max_iter, settings.callback)
+        super().__init__(label, settings.max_iter, settings.callback, settings.tol)
         self.settings, self._observe, self.stopped = settings, observe, False
         self.iterations = self.evaluations = self._observed = 0
 

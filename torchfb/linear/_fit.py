@@ -12,100 +12,21 @@ import torch
 from torch import Tensor
 
 from torchfb._support.checks import as_real_tensor, check_finite
-from torchfb._support.distributed import ProcessGroup, gather, total
+from torchfb._support.distributed import gather
 from torchfb._support.precision import full_precision
 from torchfb.linear._driver import Settings, conclude
-from torchfb.linear._general.objective import TotalLoss
-from torchfb.linear._general.partial_likelihood import PartialLikelihood, check_events
-from torchfb.linear._general.solver import GLMSolver
-from torchfb.linear._quadratic.solver import LassoSolver
-from torchfb.linear._quadratic.squared_error import Quadratic
+from torchfb.linear._general.partial_likelihood import check_events
+from torchfb.linear._model import Data, Model
 from torchfb.linear._results import GLMResult, LassoResult
 from torchfb.linear._rows.folds import FOLDS, fold_of
 from torchfb.linear._rows.matrix import on_all_columns, take_rows
 from torchfb.linear._rows.rows import Rows
-from torchfb.linear._rows.statistics import FoldStatistics, Part, Statistics
-from torchfb.linear._selection.best_columns import best_columns
+from torchfb.linear._rows.statistics import FoldStatistics, Statistics
 from torchfb.linear._selection.search import Choice, Strength, cross_validate
 from torchfb.linear._solver import Solver, strengths
-from torchfb.losses import Loss, Squared
-from torchfb.prox import L1, Constraint, Penalty, SquaredL2
-from torchfb.prox._internal import ShapedPenalty, split_ridge, terms_of
+from torchfb.prox import Constraint
+from torchfb.prox._internal import terms_of
 from torchfb.result import ConvergenceWarning, Status
-
-Data = FoldStatistics | Part
-"""Rows that weigh something, or their statistics. Cross-validation needs them in folds."""
-
-
-@dataclass(frozen=True)
-class Model:
-    """``Σ weight·loss(x·w + intercept + offset, y) + lam·penalty(w) + l2·‖w‖²``, for any rows and strengths.
-
-    Attributes:
-        penalty: None is the L1 norm.
-        group: Ranks that each hold some of the rows; None for statistics, which every rank holds whole.
-        flat: Whether there is one output, whose w the penalty sees as a vector.
-        columns: The columns to use; None for all.
-        standardize: Whether the penalty sees the coefficients of columns with a variance of 1.
-    """
-
-    loss: Loss = Squared()  # noqa: RUF009  # it is frozen
-    penalty: Penalty | None = None
-    intercept: bool = True
-    group: ProcessGroup = None
-    flat: bool = False
-    columns: Tensor | None = None
-    standardize: bool = False
-
-    @staticmethod
-    def of(loss: Loss, penalty: Penalty | None, intercept: bool, group: ProcessGroup) -> Model:
-        """With the plain L1 norm as None, which has a faster solver under the squared loss."""
-        plain = type(penalty) is L1 and not isinstance(penalty.lam, Tensor) and penalty.lam == 1
-        return Model(loss, None if plain else penalty, intercept, group)
-
-    def on_best_columns(self, rows: Part, count: int) -> Model:
-        """The model of at most ``count`` columns."""
-        g, ridge = split_ridge(self.penalty or L1(1.0))
-        shaped = ShapedPenalty(g, torch.zeros(rows.shape, dtype=torch.float64, device=rows.device))
-        if not shaped.is_norm:
-            raise ValueError(
-                f"max_inputs chooses inputs as if none were constrained, so it takes only a norm, and not "
-                f"{self.penalty!r}. Leave max_inputs out, and select inputs with prox.GroupL2 or prox.L1."
-            )
-        columns = best_columns(self.total_loss(rows), count)
-        penalty = self.penalty and shaped.on(columns).g + SquaredL2(ridge)
-        return replace(self, penalty=penalty, columns=columns)
-
-    def solver(self, rows: Part) -> Solver:
-        """The solver for these rows."""
-        rows = rows if self.columns is None else rows.on(self.columns)
-        if self.loss.is_squared_error and self.penalty is None:
-            return LassoSolver(Quadratic.of(rows, self.intercept))
-        return GLMSolver(self.total_loss(rows), self.penalty or L1(1.0), self.flat, self.standardize)
-
-    def total_loss(self, rows: Part) -> TotalLoss:
-        """The smooth term on these rows."""
-        rows = rows.as_rows() if isinstance(rows, Statistics) else rows
-        if self.loss.targets == "survival":
-            return PartialLikelihood.of(rows, self.loss, self.group)
-        matrix = TotalLoss.matrix_of(rows, self.intercept, self.group)
-        return TotalLoss(matrix, rows.targets.double(), rows.offset, self.loss, self.intercept)
-
-    def without(self, data: Data, fold: int) -> Part:
-        """The rows of the other folds."""
-        assert not isinstance(data, Statistics)
-        return data.of_folds(other for other in range(FOLDS) if other != fold)
-
-    def split(self, data: Data, fold: int) -> tuple[Solver, Solver]:
-        """The solver without ``fold``, and the one that scores models on it."""
-        assert not isinstance(data, Statistics)
-        train, held_out = self.without(data, fold), data.of_folds([fold])
-        if self.loss.targets == "classes":  # a class that the other folds lack has no finite loss
-            assert isinstance(train, Rows)
-            assert isinstance(held_out, Rows)
-            unseen = total(train.targets.sum(0), self.group) == 0
-            held_out = held_out.where(held_out.targets @ unseen.double() == 0)
-        return self.solver(train), replace(self, intercept=True).solver(held_out)
 
 
 @dataclass(frozen=True)
@@ -185,7 +106,8 @@ def fit(
         check_events(model.loss, whole)
     device, width = whole.device, whole.shape[0]
     x0 = None if x0 is None else check_start(x0, whole.shape, device)
-    if lam == "cv" and model.penalty and (terms := terms_of(model.penalty)):
+    model = replace(model.under(settings), has_l2=l2 != 0)
+    if lam == "cv" and (terms := terms_of(model.penalty)):
         lam = 1.0 if all(isinstance(term, Constraint) for term in terms) else lam  # no factor changes them
     with full_precision(device):
         if max_inputs is not None and max_inputs < width:
@@ -217,7 +139,7 @@ def fit(
     fields: dict[str, Any] = found.reported()
     fields |= {"x": export(found.w), "intercept": found.intercept[0], "cv": choice.cv}
     fields |= {"lam": float(lams[choice.reported or 0]), "l2": float(l2s[choice.reported or 0])}
-    if not isinstance(solver, LassoSolver):
+    if model.solvers != "lasso":
         return Fit(GLMResult(**fields), solver, choice, model, data, settings)
     if choice.reported is not None:
         fields |= {"output_lams": found.mean.new_tensor(lams), "output_l2s": found.mean.new_tensor(l2s)}

@@ -2,8 +2,9 @@
 
 from torchfb.linear._api.svm import check_svm_size, mescom_svm, newton_svm
 from torchfb.linear._driver import MAX_ITER, Settings
-from torchfb.linear._fit import Fit, Model, fit, held_out_outputs
+from torchfb.linear._fit import Fit, fit, held_out_outputs
 from torchfb.linear._general.objective import check_size
+from torchfb.linear._model import Model
 from torchfb.linear._rows.downdating import UNSEEN, downdated, nearest_rows
 from torchfb.linear._rows.folds import (
     FOLDS,

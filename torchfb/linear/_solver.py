@@ -3,17 +3,59 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchfb.linear._driver import Settings, Solution
+from torchfb.result import Status
 
 
 def strengths(lam: float, l2: float) -> tuple[np.ndarray, np.ndarray]:
     """One pair of strengths, in the shape that a solver takes."""
     return np.full((1, 1, 1), lam), np.full((1, 1, 1), l2)
+
+
+@dataclass(frozen=True)
+class PathSolutions:
+    """Models for a run of strengths.
+
+    Attributes:
+        w: Shape (strengths, columns, outputs), in the columns' own units.
+        intercept: Shape (strengths, outputs).
+        gaps: The relative duality gaps; None if any is not known.
+        warnings: What to tell the user.
+    """
+
+    w: Tensor
+    intercept: Tensor
+    gaps: Tensor | None = None
+    converged: bool = True
+    iterations: int = 0
+    warnings: tuple[str, ...] = ()
+
+    @staticmethod
+    def of(found: Solution) -> PathSolutions:
+        """From a solution that has been concluded."""
+        converged, iterations = found.status is Status.CONVERGED, found.run.iterations * len(found.w)
+        warnings = (found.warning,) if found.warning else ()
+        return PathSolutions(found.w, found.intercept, found.errors, converged, iterations, warnings)
+
+    @staticmethod
+    def join(parts: Sequence[PathSolutions]) -> PathSolutions:
+        """The models of all ``parts``, in order."""
+        gaps = [part.gaps for part in parts if part.gaps is not None]
+        return PathSolutions(
+            torch.cat([part.w for part in parts]),
+            torch.cat([part.intercept for part in parts]),
+            torch.cat(gaps) if len(gaps) == len(parts) else None,
+            all(part.converged for part in parts),
+            sum(part.iterations for part in parts),
+            tuple(dict.fromkeys(warning for part in parts for warning in part.warnings)),
+        )
 
 
 class Solver(ABC):
@@ -50,6 +92,10 @@ class Solver(ABC):
     @abstractmethod
     def losses(self, w: Tensor, intercept: Tensor) -> Tensor:
         """The loss of each model of a :class:`Solution`: by output if those are independent, else summed."""
+
+    @abstractmethod
+    def deviance_explained(self, w: Tensor, intercept: Tensor) -> Tensor | None:
+        """The share of the null model's deviance that each model removes; None if that is not known."""
 
     @abstractmethod
     def first_strength(self, or_guess: bool = False) -> float:

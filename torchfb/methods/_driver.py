@@ -46,7 +46,7 @@ def iterate(
     best_x, error = x0, math.inf
     stall = _StallDetector(problem.eps(x0))
     status, cause = Status.ITERATION_LIMIT, f"Raise max_iter (now {max_iter}) or tol"
-    with Monitor(method.name, max_iter, callback) as monitor:
+    with Monitor(method.name, max_iter, callback, tol) as monitor:
         for iteration in range(1, max_iter + 1):
             try:
                 moved = next_state(form, problem, state)

@@ -63,7 +63,7 @@ def iterate_with_multipliers(
         )
     run = AugmentedLagrangian(problem, terms, fixed_form(method, problem.blocks.is_costly(x0)), x0, tol)
     status, goal, deadline = Status.ITERATION_LIMIT, math.inf, _PATIENCE
-    with Monitor("multipliers", max_iter, callback) as monitor:
+    with Monitor("multipliers", max_iter, callback, tol) as monitor:
         for iteration in range(1, max_iter + 1):
             verdict = run.advance()
             shown = partial(export, run.state.x)

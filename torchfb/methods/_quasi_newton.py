@@ -58,7 +58,8 @@ class QuasiNewton(Method):
         if trial.curvature > problem.eps(x) * distance * whole_change and moved_change:
             pairs.add(move, change, trial.curvature)
             step = trial.curvature / moved_change / moved_change
-            if (factors := scaling.learn(pairs, trial.x, step)) is not None:
+            factors = None if state.memory.get("is_whitened") else scaling.learn(pairs, trial.x, step)
+            if factors is not None:
                 moved_change = float(vector_norm(move.sign().mul_(change).mul_(factors)))
                 step = trial.curvature / moved_change / moved_change
         elif abs(trial.rise) > problem.slack(x):  # f is flat or concave this way

@@ -18,11 +18,11 @@ from torchfb.linear._api.gradients import differentiated_glm
 from torchfb.linear._api.path_results import GLMPath
 from torchfb.linear._driver import MAX_ITER, Settings
 from torchfb.linear._fit import check_start, fit
-from torchfb.linear._general.path import Fits, solve_path
-from torchfb.linear._general.solver import GLMSolver
+from torchfb.linear._general.path import solve_path
 from torchfb.linear._results import GLMResult
 from torchfb.linear._rows.matrix import is_sparse
 from torchfb.linear._selection.search import check_lams, path_grid
+from torchfb.linear._solver import PathSolutions, Solver
 from torchfb.losses import Loss
 from torchfb.methods import Method
 from torchfb.methods._internal import as_penalty
@@ -91,6 +91,7 @@ def glm(
         data = GLMData.of(X, y, loss, g, intercept, sample_weight, offset, standardize, process_group)
         if tracked:
             _check_differentiable(data, g)
+            data = data.for_general_solver()
         settings = Settings(method, tol, max_iter, callback).showing(data.shaped)
         if x0 is not None and data.model.flat:
             x0 = check_start(x0, data.rows.shape[:1], data.rows.device)[:, None]
@@ -181,10 +182,10 @@ class SolvedPath:
     """
 
     data: GLMData
-    solver: GLMSolver
+    solver: Solver
     lams: list[float]
     places: Tensor
-    fits: Fits
+    fits: PathSolutions
 
     @staticmethod
     def of(data: GLMData, lams: Any, min_ratio: float, settings: Settings) -> SolvedPath:
@@ -193,17 +194,19 @@ class SolvedPath:
         count = wanted if isinstance(wanted, int) else len(wanted)
         size, what = 2 * count * math.prod(rows.shape) * data.dtype.itemsize, f"A path of {count:,} solutions"
         check_memory(f"{what} of shape {rows.shape}", size, rows.device, "ask for fewer lams")
-        solver = data.solver(rows)
+        data = data.under(settings)
+        solver = data.model.solver(rows)
         grid = path_grid(wanted, solver, min_ratio)
         order = (-grid).argsort(kind="stable")
         settings = settings.showing(lambda w: data.shaped(w[0]).to(data.dtype))
-        fits = solve_path(solver, falling := grid[order].tolist(), settings, data.dtype)
+        falling = grid[order].tolist()
+        fits = solve_path(solver, falling, settings, data.dtype)
         for warning in fits.warnings:
             warn(warning, ConvergenceWarning)
         places = torch.as_tensor(order[: len(fits.w)].argsort(), device=rows.device)
         return SolvedPath(data, solver, falling[: len(fits.w)], places, fits)
 
-    def result(self, fits: Fits) -> GLMPath:
+    def result(self, fits: PathSolutions) -> GLMPath:
         """``fits``, which are these solutions or their relaxed forms, as the user gets them."""
         data, places = self.data, self.places
         w, intercept = fits.w[places].to(data.dtype), fits.intercept[places].to(data.dtype)

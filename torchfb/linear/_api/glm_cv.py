@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -18,7 +19,9 @@ from torchfb.linear._api.glm import SolvedPath
 from torchfb.linear._api.glm_data import GLMData
 from torchfb.linear._api.path_results import GLMCrossValidation
 from torchfb.linear._driver import MAX_ITER, Settings
-from torchfb.linear._general.path import Fits, solve_path, stack_folds
+from torchfb.linear._general.path import solve_path, stack_folds
+from torchfb.linear._general.solver import GLMSolver
+from torchfb.linear._quadratic.solver import LassoSolver
 from torchfb.linear._rows.matrix import is_sparse
 from torchfb.linear._rows.rows import Rows
 from torchfb.linear._rows.statistics import Statistics
@@ -26,12 +29,17 @@ from torchfb.linear._selection.folds import assign_folds, check_folds
 from torchfb.linear._selection.metrics import MORE_IS_BETTER, Metric, check_metric, fold_scores
 from torchfb.linear._selection.relaxed import relaxed
 from torchfb.linear._selection.search import standard_error
+from torchfb.linear._solver import PathSolutions
 from torchfb.losses import Loss
 from torchfb.methods import Method
 from torchfb.methods._internal import as_penalty
 from torchfb.prox import L1, Penalty
 from torchfb.result import Callback, ConvergenceWarning
 
+_STACKED = (
+    5000  # rows × coefficients, up to which Newton steps on a stack of all folds beat the LASSO's solver
+)
+_MOST_SUMMED = 20  # folds, each of which keeps a Gram matrix
 _GAMMAS = (1.0, 0.75, 0.5, 0.25, 0.0)
 
 
@@ -84,6 +92,8 @@ def glm_cv(
     penalty = L1(1.0) if penalty is None else as_penalty(penalty)
     gammas, settings = _check_gammas(relax), Settings(method, tol, max_iter)
     data = GLMData.of(X, y, loss, penalty, intercept, sample_weight, offset, standardize)
+    if len(data.rows) * math.prod(data.rows.shape) <= _STACKED:
+        data = data.for_general_solver()
     rows, name = data.rows, check_metric(metric, data)
     min_ratio = (1e-4 if len(rows) > rows.shape[0] else 1e-2) if min_ratio is None else min_ratio
     folds, groups = by_row(X, folds=folds, groups=groups)
@@ -106,7 +116,10 @@ def glm_cv(
                 warn(f"Without fold {labels[fold]!r}, a fit did not converge. {reasons}", ConvergenceWarning)
             bar.update(fold + 2)
 
-        scores, sizes = torch.stack(by_fold, 1), ids.bincount(rows.weights).double()  # (gammas, folds, lams)
+        scores, sizes = (
+            torch.stack(by_fold, 1),
+            rows.weights_or_ones.new_zeros(len(labels)).index_add_(0, ids, rows.weights_or_ones),
+        )  # (gammas, folds, lams)
         sign, means = -1 if metric in MORE_IS_BETTER else 1, sizes @ scores / sizes.sum()
         chosen, best = divmod(int((sign * means).argmin()), len(whole.lams))
         mean, errors = means[chosen], standard_error(scores[chosen], sizes)
@@ -136,25 +149,36 @@ def _condensed(data: GLMData, ids: Tensor, count: int) -> tuple[GLMData, Tensor]
     is_tall = len(rows) >= 4 * count * (rows.shape[0] + 1)  # twice as many as the statistics take
     if not (data.model.loss.is_squared_error and is_tall) or is_sparse(rows.features):
         return data, ids
-    rows = rows if rows.offset is None else replace(rows, targets=rows.targets - rows.offset, offset=None)
-    parts = [Statistics.of(rows.where(ids == fold)).as_rows() for fold in range(count)]
+    parts = [part.as_rows() for part in _statistics(rows, ids, count)]
     sizes = ids.new_tensor([len(part) for part in parts])
     return replace(data, rows=Rows.join(parts)), torch.repeat_interleave(sizes)
 
 
-def _fold_paths(whole: SolvedPath, ids: Tensor, count: int, settings: Settings) -> Iterator[Fits]:
-    """The path without each fold in turn. A fold's own solver goes on from where the stacks end."""
-    rows = whole.data.rows
-    stages = list(stack_folds(whole.solver, ids, count, whole.lams, whole.fits, settings))
+def _statistics(rows: Rows, ids: Tensor, count: int) -> list[Statistics]:
+    """Those of each fold."""
+    rows = rows if rows.offset is None else replace(rows, targets=rows.targets - rows.offset, offset=None)
+    return [Statistics.of(rows.where(ids == fold)) for fold in range(count)]
+
+
+def _fold_paths(whole: SolvedPath, ids: Tensor, count: int, settings: Settings) -> Iterator[PathSolutions]:
+    """The path without each fold in turn. A fold's own solver goes on from where any stacks end."""
+    rows, stages, statistics = whole.data.rows, [], []
+    if isinstance(whole.solver, GLMSolver):
+        stages = list(stack_folds(whole.solver, ids, count, whole.lams, whole.fits, settings))
+    elif len(rows) > 2 * rows.shape[0] and count <= _MOST_SUMMED and not is_sparse(rows.features):
+        statistics = _statistics(rows, ids, count)
     for fold in range(count):
         parts = [stage[fold] for stage in stages]
         if left := whole.lams[sum(len(part.w) for part in parts) :]:
-            solver = whole.data.solver(rows.where(ids != fold))
+            others = statistics[:fold] + statistics[fold + 1 :]
+            solver = whole.data.model.solver(Statistics.sum(others) if others else rows.where(ids != fold))
             if parts:
                 solver.start_from(parts[-1].w[-1])
-            share = solver.weight / whole.solver.weight
-            parts.append(solve_path(solver, [share * lam for lam in left], settings, torch.float64))
-        yield Fits.join(parts)
+            elif isinstance(solver, LassoSolver):  # the problems are convex, so no start favours a fold
+                solver.start_path_from(whole.fits.w)
+            lams = [lam * solver.weight / whole.solver.weight for lam in left]
+            parts.append(solve_path(solver, lams, replace(settings, exact=False), torch.float64))
+        yield PathSolutions.join(parts)
 
 
 def _check_gammas(relax: Any) -> list[float]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -20,10 +20,10 @@ from torchfb.linear._api.frames import (
     dummy_columns,
     is_frame,
 )
-from torchfb.linear._fit import Model
+from torchfb.linear._driver import Settings
 from torchfb.linear._general.objective import check_size
 from torchfb.linear._general.partial_likelihood import check_events
-from torchfb.linear._general.solver import GLMSolver
+from torchfb.linear._model import Model
 from torchfb.linear._rows.matrix import as_rows
 from torchfb.linear._rows.rows import Rows, check_offset
 from torchfb.losses import Loss, resolve
@@ -114,11 +114,13 @@ class GLMData:
         counted = torch.ones(len(y), dtype=torch.bool, device=X.device) if weights is None else weights > 0
         return GLMData(model, rows, counted, y.detach(), dtype, categories, classes)
 
-    def solver(self, rows: Rows) -> GLMSolver:
-        """The model's solver on these rows."""
-        solver = self.model.solver(rows)
-        assert isinstance(solver, GLMSolver)
-        return solver
+    def under(self, settings: Settings) -> GLMData:
+        """The same, with the solvers that suit these settings."""
+        return replace(self, model=self.model.under(settings))
+
+    def for_general_solver(self) -> GLMData:
+        """The same, whatever solver would be fastest."""
+        return replace(self, model=replace(self.model, solvers="general"))
 
     def shaped(self, values: Tensor) -> Tensor:
         """Without the last dimension, that of the outputs, if y had none."""

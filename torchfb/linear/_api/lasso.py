@@ -16,7 +16,8 @@ from torchfb._support.labels import by_row
 from torchfb._support.precision import check_float64, full_precision
 from torchfb.linear._api.gradients import differentiated_lasso, is_optimal
 from torchfb.linear._driver import MAX_ITER, Settings, conclude
-from torchfb.linear._fit import Model, check_start, fit
+from torchfb.linear._fit import check_start, fit
+from torchfb.linear._model import Model
 from torchfb.linear._quadratic.solver import LassoSolver
 from torchfb.linear._results import LassoPath, LassoResult
 from torchfb.linear._rows.folds import row_keys
@@ -28,6 +29,7 @@ from torchfb.methods import Method
 from torchfb.result import Callback, Status
 
 _ROW_COPY_ELEMENTS = 2**27  # a gibibyte: up to here, least squares may copy the rows for their digits
+_SLIGHT = 1e-10  # of the sum of squares
 _COPIES = 4  # of the coefficients that a solve holds at the least, in float64
 
 
@@ -80,8 +82,12 @@ def lasso(
         x0 = check_start(x0, data.rows.shape[:1], data.device)[:, None]
 
     with torch.no_grad():
-        rows = data.folds() if "cv" in strengths else data.whole(intercept, plain=not strengths[0])
-    found = fit(Model(intercept=intercept), rows, *strengths, settings, data.dtype, x0)
+        rows = (
+            data.folds()
+            if "cv" in strengths
+            else data.whole(intercept, plain=not strengths[0] and data.is_slight(strengths[1]))
+        )
+    found = fit(Model(intercept=intercept, solvers="lasso"), rows, *strengths, settings, data.dtype, x0)
     assert isinstance(found.result, LassoResult)
     assert isinstance(found.solver, LassoSolver)
     x, bias, quadratic = found.result.x, found.result.intercept, found.solver.quadratic
@@ -141,8 +147,10 @@ def lasso_path(
         data.check_solutions(wanted if isinstance(wanted, int) else len(wanted), data.device)
     settings = Settings("auto", tol, max_iter, callback).showing(lambda x: data.shaped(x).to(data.dtype))
     with full_precision(data.device):
-        rows = data.whole(intercept, plain=isinstance(wanted, list) and not min(wanted))
-        solver = Model(intercept=intercept).solver(rows)
+        rows = data.whole(
+            intercept, plain=isinstance(wanted, list) and not min(wanted) and data.is_slight(l2)
+        )
+        solver = Model(intercept=intercept, solvers="lasso").solver(rows)
         grid = path_grid(wanted, solver, min_ratio)
         found = solver.solve(grid[:, None, None], np.full((1, 1, 1), l2), settings)
         found = conclude(found, tol, data.dtype, grid)
@@ -185,6 +193,10 @@ class _Data:
         what = f"A LASSO of {columns:,} columns and {outputs:,} outputs"
         what += f" at {count:,} strengths" if count > 1 else ""
         check_memory(what, 8 * (2 * count + _COPIES) * columns * outputs, device, "ask for fewer of them")
+
+    def is_slight(self, l2: Any) -> bool:
+        """Whether so small a ridge may leave the Gram matrix too ill-conditioned."""
+        return self.sparse or not l2 or l2 < _SLIGHT * float(self.rows.features.detach().double().norm()) ** 2
 
     def whole(self, intercept: bool, plain: bool) -> Part:
         """All ranks' rows, or their statistics. ``plain`` least squares needs the digits of the rows."""

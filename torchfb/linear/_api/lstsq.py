@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfb._support.checks import as_real_tensor, check_finite, check_memory, warn
 from torchfb._support.labels import by_row
@@ -18,7 +19,9 @@ from torchfb.linear._api.frames import is_frame
 from torchfb.linear._driver import MAX_ITER, Check, Run, Settings, Step
 from torchfb.linear._quadratic.batch import Batch, RowPenalty
 from torchfb.linear._quadratic.batch_pivots import is_loose, solve_free
+from torchfb.linear._quadratic.batch_rows import finish_on_rows, gram_hides_digits
 from torchfb.linear._quadratic.batch_splitting import BatchSplitting
+from torchfb.linear._quadratic.batch_working_sets import BatchWorkingSets, WideBatch
 from torchfb.linear._results import LstsqResult
 from torchfb.methods._internal import DifferentiableStep, as_penalty, random_direction
 from torchfb.prox import NonNegative, Penalty, Zero
@@ -28,6 +31,11 @@ from torchfb.result import Callback, ConvergenceWarning, Status
 _CHUNK = 2**18  # coefficients that are solved together: their iterates stay in a processor's cache
 _READ = 2**23  # entries of the matrices and targets that a chunk may copy
 _TOL = 1e-9  # the default; a solution within it has gradients, whatever tol was asked for
+_MOST_MATRICES = 2**14  # in a chunk; cuSOLVER fails on about twice as many
+_WIDE, _COLUMNS_PER_PROBLEM = (
+    2,
+    200,
+)  # columns for each row, and for each problem, from which working sets pay
 _ON_DEVICE = 16  # times as many, off the CPU
 
 
@@ -103,6 +111,42 @@ def lstsq(
     return LstsqResult(x=problems.shaped(x).to(problems.dtype), gaps=gaps, solved=solved, **fields)
 
 
+class _Chunk(NamedTuple):
+    """Some of the problems: their places among all, their Gram matrices, and the arguments behind those."""
+
+    span: slice
+    batch: Batch
+    A: Tensor
+    B: Tensor
+    l2: float
+
+    def finished(self, x: Tensor, gaps: Tensor, tol: float) -> tuple[Tensor, Tensor, Tensor]:
+        """The solutions, gaps and objectives. Under bounds alone, doubtful ones are finished on the rows."""
+        batch, A, pieces, k = self.batch, self.A, self.batch.penalty.pieces, self.B.shape[2]
+        objectives = batch.objectives(x)
+        if (
+            pieces is None
+            or batch.penalty.has_norm
+            or batch.penalty.total is not None
+            or not (tol and A.numel())
+        ):
+            return x, gaps, objectives
+        hidden = gram_hides_digits(A, batch.gram[::k]).repeat_interleave(len(x) // len(A))
+        doubtful = ((hidden | (gaps > tol)) & batch.squares.isfinite() & x.isfinite().all(1)).nonzero()[:, 0]
+        if self.l2 and len(doubtful):
+            ridge = torch.full_like(x[0], self.l2**0.5).diag()
+            A = torch.cat([A, ridge.expand(len(A), -1, -1)], 1)
+        for part in (
+            doubtful.split(max(1, min(_READ // A[0].numel(), _MOST_MATRICES))) if len(doubtful) else ()
+        ):
+            rows = A if len(A) == 1 else A[part // k]
+            targets = pad(self.B[part // k, :, part % k], (0, A.shape[1] - self.B.shape[1]))
+            x[part], fall = finish_on_rows(rows, targets, x[part], pieces.lower, pieces.upper)
+            gaps[part] = (fall / batch.squares[part]).where(fall > 0, 0)
+            objectives[part] = ((rows @ x[part, :, None])[..., 0] - targets).square().sum(1)
+        return x, gaps, objectives
+
+
 class _Problems:
     """The checked arguments, as A of shape (matrices or 1, m, n) and B of shape (matrices, m, k)."""
 
@@ -122,7 +166,6 @@ class _Problems:
                 "n above 0, and (*, m, k) or (*, m). For a target in each row of B, pass B.T."
             ) from None
         (m, n), count = A.shape[-2:], self._leading.numel()
-        check_memory(f"A Gram matrix of {n:,} columns", 32 * n * n, A.device, "use lasso or glm")
         shared, problems = A.shape[:-2].numel() == 1, count * columns.shape[-1]
         size = 12 * problems * (n + 1)
         for given in (columns,) if shared else (A, columns):  # broadcasting in part makes a copy
@@ -141,26 +184,36 @@ class _Problems:
     def __len__(self) -> int:
         return len(self.B) * self.B.shape[2]
 
-    def chunks(self, g: Penalty) -> Iterator[tuple[slice, Batch]]:
-        """The problems in order, some at a time, with their places."""
+    def chunks(self, g: Penalty, may_be_wide: bool = False) -> Iterator[_Chunk]:
+        """The problems in order, some at a time."""
         (count, m, k), n, done = self.B.shape, len(self.like), 0
         g, l2 = split_ridge(g)
-        penalty, factor = RowPenalty(g, self.like), 1 if self.like.is_cpu else _ON_DEVICE
-        shared = _gram(self.A, l2) if len(self.A) == 1 else None
-        each = m if shared is not None else m + n * (m + n)
-        size = max(1, factor * min(_CHUNK // n, _READ // max(each, 1)))
+        penalty, factor, is_shared = (
+            RowPenalty(g, self.like),
+            1 if self.like.is_cpu else _ON_DEVICE,
+            len(self.A) == 1,
+        )
+        is_wide = may_be_wide and n > max(_WIDE * m, _COLUMNS_PER_PROBLEM * (len(self) if is_shared else k))
+        if is_wide and not l2 and WideBatch.suits(penalty):
+            for A, B in zip(self.A.expand(count, -1, -1).double(), self.B.double(), strict=True):
+                yield _Chunk(slice(done, done + k), WideBatch.of(A, B, penalty), A[None], B[None], l2)
+                done += k
+            return
+        check_memory(f"A Gram matrix of {n:,} columns", 32 * n * n, self.A.device, "use lasso or glm")
+        shared = _gram(self.A, l2) if is_shared else None
+        size = max(1, factor * min(_CHUNK // n, _READ // max(m if is_shared else m + n * (m + n), 1)))
+        size = size if is_shared else min(size, _MOST_MATRICES)
         group = max(1, size // max(k, 1))
         for first, column in product(range(0, count, group), range(0, k, size)):
-            A = (self.A if shared is not None else self.A[first : first + group]).double()
+            A = (self.A if is_shared else self.A[first : first + group]).double()
             B = self.B[first : first + group, :, column : column + size].double()
             gram = _gram(A, l2) if shared is None else shared
             gram = gram if len(gram) == 1 else gram.repeat_interleave(B.shape[2], 0)
             squares = torch.linalg.vector_norm(B, dim=1).square_() if B.stride(1) == 1 else B.square().sum(1)
-            rank = n if l2 else max(1, min(m, n))
-            batch = Batch(
-                gram, (B.mT @ A).flatten(0, 1), squares.flatten(), penalty, rank, penalty.scales(gram)
-            )
-            yield slice(done, done := done + len(batch.cross)), batch
+            rank, cross = n if l2 else max(1, min(m, n)), (B.mT @ A).flatten(0, 1)
+            batch = Batch(gram, cross, squares.flatten(), penalty, rank, penalty.scales(gram))
+            yield _Chunk(slice(done, done + len(cross)), batch, A, B, l2)
+            done += len(cross)
 
     def shaped(self, rows: Tensor, by_problem: bool = False) -> Tensor:
         """From a row for each problem to the shape of x; or, from one entry each, to that of the batch."""
@@ -191,14 +244,21 @@ def _solve(problems: _Problems, g: Penalty, settings: Settings) -> tuple[Tensor,
         return monitor.record(count, *state, lambda: problems.shaped(x).to(problems.dtype, copy=True))
 
     with Monitor("lstsq", len(x), settings.callback) as monitor:
-        for span, batch in problems.chunks(g):
-            (run := Run("lstsq", settings, observe)).drive(step := BatchSplitting(batch, settings.tol))
-            x[span], gaps[span] = step.point(), step.gap
-            objective += float(batch.objectives(step.point()).sum())
+        for chunk in problems.chunks(g, may_be_wide=settings.tol > 0 and settings.callback is None):
+            span, batch, run = chunk.span, chunk.batch, Run("lstsq", settings, observe)
+            step = (
+                BatchWorkingSets(batch, run)
+                if isinstance(batch, WideBatch)
+                else BatchSplitting(batch, settings.tol)
+            )
+            run.drive(step)
+            tol = settings.tol if run.status is Status.STALLED else 0.0  # a run that was cut short stays so
+            x[span], gaps[span], objectives = chunk.finished(step.point(), step.gap, tol)
+            objective += float(objectives.sum())
             before, iterations = before + run.iterations, max(iterations, run.iterations)
             status = status if run.status is Status.STALLED else run.status
             if settings.callback is None:
-                monitor.record(before, objective, float(step.gap.max()), before, step.point)
+                monitor.record(before, objective, float(gaps[span].max()), before, step.point)
             monitor.update(span.stop)
             if run.stopped:
                 break
@@ -210,7 +270,7 @@ def _differentiated(problems: _Problems, x: Tensor, penalty: Penalty, solved: Te
     """The solutions with their gradients, a chunk at a time."""
     parts, rows = [], RowPenalty(penalty, problems.like)
     l2 = split_ridge(g := as_penalty(penalty))[1]
-    for span, batch in problems.chunks(g):
+    for span, batch, *_ in problems.chunks(g):
         parts.append(_attached(batch, x[span], rows, l2, solved[span]))
     return torch.cat(parts)
 

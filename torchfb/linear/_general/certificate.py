@@ -54,7 +54,7 @@ class DualityGap:
 
     @np.errstate(all="ignore")
     def estimate(
-        self, penalty: PenaltyTerm, squares: Tensor, loss: Any, w: Tensor, gradient: Tensor, on_b: Tensor
+        self, penalty: PenaltyTerm, squares: Tensor, loss: Tensor, w: Tensor, gradient: Tensor, on_b: Tensor
     ) -> Check:
         """Guess the gap from the gradients in w and b, on columns with these squared norms."""
         smooth, order = self._smooth, self._smooth.scaling_order
@@ -63,18 +63,19 @@ class DualityGap:
             squares = squares.unsqueeze(-1)
             slopes = slopes + (gradient.square() / squares).where(free & (squares > 0), 0).sum((-2, -1))
             gradient = gradient.masked_fill(free, 0)
-        excess = np.fmax(0.0, loss - smooth.floor)
-        value, s, conjugate = penalty.dual_terms(w, gradient, excess, order)
+        known = penalty.dual_parts(w, gradient, loss=loss, slopes=slopes)
+        excess = np.fmax(0.0, known["loss"] - smooth.floor)
+        value, s, conjugate = penalty.dual_terms(known, excess, order)
         # The terms for the loss are exact for a parabola.
         gap = np.fmax(0.0, value + conjugate) + (1 - s) ** order * excess
-        most = loss + value - self._floor
-        gap = np.fmin(most, gap + np.array(slopes.tolist()) / smooth.typical_curvature)
+        most = known["loss"] + value - self._floor
+        gap = np.fmin(most, gap + known["slopes"] / smooth.typical_curvature)
         unit = most if self._settings.ranking else self._deviance
-        return Check(loss + value, gap, unit, gap <= self.target * unit)
+        return Check(known["loss"] + value, gap, unit, gap <= self.target * unit)
 
     def check(self, point: Point) -> tuple[Point, Check]:
         """Whether ``point`` meets the tolerance. A proof may improve the point on its way."""
-        at_point = np.array(point.value.tolist()), point.w, point.gradient, point.intercept_gradient
+        at_point = point.value, point.w, point.gradient, point.intercept_gradient
         guess = self.estimate(self._penalty, self._smooth.squared_norms, *at_point)
         if self._settings.ranking:
             return point, guess
@@ -96,10 +97,9 @@ class DualityGap:
             optimal, gradient = found
             if penalty.shaped.violation_rows and not penalty.shaped.pieces:
                 penalty.shaped.check_dual_norm(-penalty.shaped.seen(gradient))
-            (loss,) = on_host(optimal.value)
-            value, s, conjugate = penalty.dual_terms(
-                optimal.w, gradient, loss - smooth.floor, smooth.scaling_order
-            )
+            known = penalty.dual_parts(optimal.w, gradient, loss=optimal.value)
+            loss = known["loss"]
+            value, s, conjugate = penalty.dual_terms(known, loss - smooth.floor, smooth.scaling_order)
             dual = smooth.dual_value(optimal, s) - conjugate
             self.bound = np.where(np.isfinite(dual), np.maximum(self.bound, dual), self.bound)
             # Newton's method ignored the constraints, so its point is taken only if it meets them.

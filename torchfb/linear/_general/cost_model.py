@@ -50,11 +50,6 @@ def model_pays(smooth: TotalLoss, columns: int, passes: int, has_jacobian: bool)
     return side <= MOST_ENTRIES and cost <= max(_PASSES_SAVED, passes) * each
 
 
-def batch_pays(smooth: TotalLoss) -> bool:
-    """Whether there are so many outputs that each is best solved as a problem of its own."""
-    return smooth.loss.is_squared_error and smooth.y.shape[1] >= max(100, smooth.matrix.shape[1] / 4)
-
-
 def rotation_pays(smooth: TotalLoss, passes: int) -> bool:
     """Whether to turn the columns into principal components, after ``passes`` of the engine."""
     rows, columns = smooth.size[0], smooth.matrix.shape[1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -99,8 +100,8 @@ class ScaledProblem:
         w_scales, b_scales = scales.expand(-1, len(outputs)), outputs.rsqrt()[None] * start.smooth.intercept
         self._scales = torch.cat([w_scales, b_scales])
         self._inverse = self._scales.reciprocal().where(self._scales > 0, 0)
-        self._on_copy = torch.cat([w_scales / units, b_scales]).to(dtype)
-        self._ridge = (2 * penalty.l2 * w_scales.square()).to(dtype) if penalty.l2 else None
+        ridge = (2 * penalty.l2 * w_scales.square()).to(dtype) if penalty.l2 else None
+        f = _ScaledLoss(working.smooth, torch.cat([w_scales / units, b_scales]).to(dtype), ridge)
 
         x = (torch.cat([working.inward(start.w), start.b[None]]) * self._inverse).to(dtype)
         rest: Penalty = Zero()
@@ -109,11 +110,12 @@ class ScaledProblem:
         elif not penalty.is_smooth:
             seen = shaped.seen(scales.to(dtype)) if by_rows else float(scales[0, 0])
             rest = _AllButLastRow(Rescaled(shaped.g, penalty.lam, seen), shaped.like, shaped.is_costly)
-        lipschitz = None if start.smooth.loss.max_curvature is None else self._lipschitz
-        self.problem = Problem(self._evaluate, Blocks(Packing([x]), [(rest, 1)]), lipschitz)
-        self._state = State(x, x, step=_FIRST_STEP if isinstance(method, QuasiNewton) else None)
+        lipschitz = None if start.smooth.loss.max_curvature is None else f.lipschitz
+        self.problem = Problem(f.evaluate, Blocks(Packing([x]), [(rest, 1)]), lipschitz)
+        step = _FIRST_STEP if isinstance(method, QuasiNewton) else None
+        self._state = State(x, x, step=step, memory={"is_whitened": working.rotated})
 
-    def advance(self) -> tuple[float, Tensor, Tensor, Tensor]:
+    def advance(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Take one iteration; return the loss, w and its gradient in the copy's directions, and b's."""
         self._state = next_state(self._method, self.problem, self._state)
         x, l2 = self._state.x, self.penalty.l2
@@ -121,8 +123,7 @@ class ScaledProblem:
         gradient = self.problem.gradient(x) * self._inverse
         if l2:
             gradient[:-1].sub_(w, alpha=2 * l2)
-            value -= l2 * float(inner(w, w))
-        return value, w, gradient[:-1], gradient[-1]
+        return value - l2 * inner(w, w), w, gradient[:-1], gradient[-1]
 
     def minimise(self, tol: float, max_iter: int, callback: Callback) -> Result:
         """Run to a stationary point, by the rule of :func:`torchfb.minimize`."""
@@ -147,26 +148,37 @@ class ScaledProblem:
         x = (self._state.x if x is None else x) * self._scales
         return self._whole.project(self.working.outward(x[:-1])), x[-1]
 
-    def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        on_copy = x * self._on_copy
-        point = self.working.smooth.at(on_copy[:-1], on_copy[-1])
-        gradient = torch.cat([point.gradient, point.intercept_gradient[None]]).mul_(self._on_copy)
-        if self._ridge is None:
+
+@dataclass(frozen=True)
+class _ScaledLoss:
+    """The loss and the ridge in the scaled variables, of which ``on_copy`` times are the copy's own."""
+
+    smooth: TotalLoss
+    on_copy: Tensor
+    ridge: Tensor | None
+
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The value and the gradient."""
+        on_copy = x * self.on_copy
+        point = self.smooth.at(on_copy[:-1], on_copy[-1])
+        gradient = torch.cat([point.gradient, point.intercept_gradient[None]]).mul_(self.on_copy)
+        if self.ridge is None:
             return point.value, gradient
-        decay = self._ridge * x[:-1]
+        decay = self.ridge * x[:-1]
         gradient[:-1] += decay
         return point.value.add(inner(decay, x[:-1]), alpha=0.5), gradient
 
-    def _lipschitz(self) -> float:
-        smooth = self.working.smooth
+    def lipschitz(self) -> float:
+        """A bound on the curvature."""
+        smooth = self.smooth
 
         def times(x: Tensor) -> Tensor:
-            x = x * self._on_copy
+            x = x * self.on_copy
             z = smooth.matrix.times(x[:-1]) + x[-1]
-            return torch.cat([smooth.matrix.transposed_times(z), smooth.sums(z)[None]]) * self._on_copy
+            return torch.cat([smooth.matrix.transposed_times(z), smooth.sums(z)[None]]) * self.on_copy
 
-        ridge = 0.0 if self._ridge is None else float(self._ridge.max())
-        return (smooth.loss.max_curvature or 0.0) * largest_eigenvalue(times, self._on_copy) + ridge or 1.0
+        ridge = 0.0 if self.ridge is None else float(self.ridge.max())
+        return (smooth.loss.max_curvature or 0.0) * largest_eigenvalue(times, self.on_copy) + ridge or 1.0
 
 
 class EngineRound(Step):

@@ -94,7 +94,8 @@ class _Splitting(Step):
         self._gradient, self._least = gradient * scales, np.inf
         self._before: Tensor | None = None
         # At the optimum for a stronger penalty, this is a subgradient of the present one.
-        s = penalty.dual_terms(w, gradient, self._loss - start.smooth.floor, start.smooth.scaling_order)[1]
+        known = penalty.dual_parts(w, gradient)
+        s = penalty.dual_terms(known, self._loss - start.smooth.floor, start.smooth.scaling_order)[1]
         dual = -float(s) * self._gradient
         size_dual, size, mean = read(vector_norm(dual), vector_norm(self._z), model.values.mean())
         self._rho = size_dual / size if size_dual and size else _FIRST_RHO * mean or 1.0
@@ -104,7 +105,7 @@ class _Splitting(Step):
         model, z = self._model, self._z
         move = z - self._start
         bend = model.times(move, model.values)
-        loss = self._loss + float(inner(move, self._gradient + bend / 2))
+        loss = self._loss + inner(move, self._gradient + bend / 2)
         gradient = (self._gradient + bend) / model.scales
         check = self._gap.estimate(self._penalty, self._squares, loss, z * model.scales, gradient, z[0, :0])
         check.solved[0] = self._before is not None and check.error <= self._goal

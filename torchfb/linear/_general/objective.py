@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -39,13 +39,20 @@ _COPIES = 12  # of the predictor and of the coefficients that a solve holds at o
 
 @dataclass(frozen=True)
 class TotalLoss:
-    """Σᵢ weightᵢ·ℓ(zᵢ, yᵢ) with z = A·w + b + offset."""
+    """Σᵢ weightᵢ·ℓ(zᵢ, yᵢ) with z = A·w + b + offset.
+
+    Attributes:
+        known_squares: The :attr:`squared_norms`, if they are known already.
+        whole: If these are some of a loss's rows, that loss, whose :attr:`typical_curvature` they share.
+    """
 
     matrix: Matrix
     y: Tensor
     offset: Tensor | None
     loss: Loss
     intercept: bool
+    known_squares: Tensor | None = field(default=None, kw_only=True)
+    whole: TotalLoss | None = field(default=None, kw_only=True)
 
     scaling_order = 2  # scaling the dual point by s costs about (1 − s) to this power, times the excess loss
 
@@ -55,6 +62,15 @@ class TotalLoss:
         x = rows.features.detach()
         matrix = Matrix(x.double() if _stored(x) <= _SMALL else x, rows.weights, centred, group)
         return matrix.by_columns() if x.numel() <= _SMALL and not matrix.sparse and group is None else matrix
+
+    def zeros(self) -> Tensor:
+        """Coefficients of zero."""
+        return self.matrix.mean.new_zeros(self.matrix.shape[1], self.outputs)
+
+    @property
+    def outputs(self) -> int:
+        """Their number."""
+        return self.y.shape[1]
 
     def at(self, w: Tensor, b: Tensor, z: Tensor | None = None) -> Point:
         """The loss at coefficients ``w`` and intercepts ``b``, whose predictor is ``z`` if that is known."""
@@ -139,20 +155,20 @@ class TotalLoss:
 
     def standardized(self) -> tuple[TotalLoss, Tensor]:
         """The loss of the columns over their standard deviations, and those; 1 for a constant column."""
-        self.squared_norms  # noqa: B018  # refuses columns whose squares overflow
         variances = self.matrix.variances()
+        if not (variances.sum() + self.squared_norms.sum()).isfinite():
+            raise ValueError(OVERFLOW)
         deviations = variances.where(variances > LEAST_SQUARE, 1).sqrt()
         matrix = self.matrix.scaled(1 / deviations, torch.float64)
         return self.on(matrix.by_columns() if self.matrix.stacks else matrix), deviations
 
     def in_folds(self, weights: Tensor) -> tuple[TotalLoss, Tensor]:
         """A stack of losses with these row weights (folds, rows), and the columns' variances in each."""
-        stack, variances = self._reweighted(weights), torch.stack([self.matrix.variances(w) for w in weights])
+        variances = torch.stack([self.matrix.variances(w) for w in weights])
         squares = variances * weights.sum(1, keepdim=True)
         if not self.is_centred:
             squares = torch.stack([self.matrix.squared_norms(w) for w in weights])
-        vars(stack).update(squared_norms=squares, typical_curvature=self.typical_curvature)  # their caches
-        return stack, variances
+        return replace(self._reweighted(weights), known_squares=squares, whole=self), variances
 
     def _reweighted(self, weights: Tensor) -> TotalLoss:
         return replace(self, matrix=self.matrix.reweighted(weights))
@@ -162,9 +178,18 @@ class TotalLoss:
         offset = None if self.offset is None else self.offset.to(matrix.dtype)
         return replace(self, matrix=matrix, y=self.y.to(matrix.dtype), offset=offset)
 
-    @cached_property
+    @property
     def origin(self) -> Point:
         """Zero coefficients, with the loss's guess at the intercepts."""
+        return Point(self, *self._origin)
+
+    @cached_property
+    def _origin(self) -> tuple[Tensor, ...]:
+        """Its tensors. The point itself refers to this loss, and so would keep it from being freed."""
+        point = self._first_guess()
+        return point.w, point.b, point.z, point.value, point.residual
+
+    def _first_guess(self) -> Point:
         w, b = self.y.new_zeros(self.matrix.shape[1], self.y.shape[1]), self.y.new_zeros(self.y.shape[1])
         offset = b.expand_as(self.y) if self.offset is None else self.offset
         guess = self.loss.start(self.sums(self.y) / self.matrix.weight) if self.intercept else b
@@ -206,6 +231,8 @@ class TotalLoss:
     @cached_property
     def typical_curvature(self) -> float:
         """That of the parabola with the origin's gradients and excess loss. Huber's own may be 0."""
+        if self.whole is not None:
+            return self.whole.typical_curvature
         squares = float(self.sum(torch.linalg.vector_norm(self.origin.residual, dim=1).square_()))
         excess = float(self.origin.value) - self.floor
         return squares / (2 * excess) if 0 < squares < math.inf and excess > 0 else 1.0
@@ -213,6 +240,8 @@ class TotalLoss:
     @cached_property
     def squared_norms(self) -> Tensor:
         """Each column's weighted sum of squares, which is exactly 0 for a constant one."""
+        if self.known_squares is not None:
+            return self.known_squares
         squares = self.matrix.squared_norms()
         if not squares.sum().isfinite():
             raise ValueError(OVERFLOW)
@@ -223,6 +252,11 @@ class TotalLoss:
     def varies(self) -> Tensor:
         """The columns that are not constant, with a last dimension of 1."""
         return self.squared_norms.unsqueeze(-1) > 0
+
+    @cached_property
+    def varying_entries(self) -> Tensor:
+        """The places of their coefficients in the flattened w of a single problem."""
+        return self.varies.expand(-1, self.outputs).flatten().nonzero()[:, 0]
 
     @cached_property
     def underflows(self) -> Tensor:

@@ -8,7 +8,7 @@ solver, one problem at a time.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,74 +23,53 @@ from torchfb.linear._general.objective import Point
 from torchfb.linear._general.penalty_term import PiecewiseTerm
 from torchfb.linear._general.proximal_newton import ProximalNewton, promising_entries
 from torchfb.linear._general.solver import GLMSolver, moved
-from torchfb.linear._solver import strengths
+from torchfb.linear._solver import PathSolutions, Solver, strengths
 from torchfb.result import Status
 
 _LEAST_STACK = 3  # fewer strengths gain more from each starting at the solution of the one before
 _MOST_STEPS = 30  # a stack takes about five
+_AT_ONCE = 2**19  # coefficients, of which a solve holds a dozen copies
 _REACH = 10  # steps of the path, beyond which its last direction says little
 
 
-@dataclass(frozen=True)
-class Fits:
-    """Models for a run of strengths.
-
-    Attributes:
-        w: Shape (strengths, columns, outputs), in the columns' own units.
-        intercept: Shape (strengths, outputs).
-        gaps: The relative duality gaps; None if any is not known.
-        warnings: What to tell the user.
-    """
-
-    w: Tensor
-    intercept: Tensor
-    gaps: Tensor | None = None
-    converged: bool = True
-    iterations: int = 0
-    warnings: tuple[str, ...] = ()
-
-    @staticmethod
-    def of(found: Solution) -> Fits:
-        """From a solution that has been concluded."""
-        converged, iterations = found.status is Status.CONVERGED, found.run.iterations * len(found.w)
-        warnings = (found.warning,) if found.warning else ()
-        return Fits(found.w, found.intercept, found.errors, converged, iterations, warnings)
-
-    @staticmethod
-    def join(parts: Sequence[Fits]) -> Fits:
-        """The models of all ``parts``, in order."""
-        gaps = [part.gaps for part in parts if part.gaps is not None]
-        return Fits(
-            torch.cat([part.w for part in parts]),
-            torch.cat([part.intercept for part in parts]),
-            torch.cat(gaps) if len(gaps) == len(parts) else None,
-            all(part.converged for part in parts),
-            sum(part.iterations for part in parts),
-            tuple(dict.fromkeys(warning for part in parts for warning in part.warnings)),
-        )
-
-
-def solve_path(solver: GLMSolver, lams: Sequence[float], settings: Settings, dtype: torch.dtype) -> Fits:
+def solve_path(
+    solver: Solver, lams: Sequence[float], settings: Settings, dtype: torch.dtype
+) -> PathSolutions:
     """The solutions for falling ``lams``, certified in ``dtype``. A callback may end the path early."""
-    parts: list[Fits] = []
+    if not isinstance(solver, GLMSolver):  # the LASSO's solver takes many strengths at once
+        size, solved = max(1, _AT_ONCE // solver.null_gradient.numel()), []
+        for some in (lams[first : first + size] for first in range(0, len(lams), size)):
+            together = solver.solve(np.array(some)[:, None, None], np.zeros((1, 1, 1)), settings)
+            solved.append(PathSolutions.of(conclude(together, settings.tol, dtype, some)))
+        return PathSolutions.join(solved)
+    parts: list[PathSolutions] = []
     done, stacks = 0, _can_stack(solver, settings)
     with ProgressBar("glm_path", len(lams)) as bar:
         while done < len(lams):
             size = _stage_size(solver, solver.point.w) if stacks and done else 1
             stage, found = [lam for lam in lams[done : done + size] if lam], None
             if len(stage) >= _LEAST_STACK:
-                stacks = (found := _solve_strengths(solver, stage, settings)) is not None
-            found = found or solver.solve(*strengths(lams[done], 0.0), settings)
-            parts.append(Fits.of(found := conclude(found, settings.tol, dtype, lams[done:])))
-            bar.update(done := done + len(found.w))
+                found = _solve_strengths(solver, stage, settings)
+                stacks = found is not None
+            if found is None:
+                found = solver.solve(*strengths(lams[done], 0.0), settings)
+            found = conclude(found, settings.tol, dtype, lams[done:])
+            parts.append(PathSolutions.of(found))
+            done += len(found.w)
+            bar.update(done)
             if found.status is Status.STOPPED:
                 break
-    return Fits.join(parts)
+    return PathSolutions.join(parts)
 
 
 def stack_folds(
-    solver: GLMSolver, ids: Tensor, folds: int, lams: Sequence[float], whole: Fits, settings: Settings
-) -> Iterator[list[Fits]]:
+    solver: GLMSolver,
+    ids: Tensor,
+    folds: int,
+    lams: Sequence[float],
+    whole: PathSolutions,
+    settings: Settings,
+) -> Iterator[list[PathSolutions]]:
     """Each fold's solutions, some strengths at a time, for as many of ``lams`` as stacks can solve.
 
     Args:
@@ -118,6 +97,8 @@ def stack_folds(
     done, apart_w, apart_b = 0, torch.zeros_like(w[:1]), torch.zeros_like(b[:1])
     while done < len(lams) and lams[done]:
         count = max(1, _stage_size(solver, w[done]) // folds)
+        while count > 1 and count * folds > 2 * _stage_size(solver, w[done : done + count][-1]):
+            count //= 2  # many more entries are in use by its end
         stage = [lam for lam in lams[done : done + count] if lam]
         span, done = slice(done, done + len(stage)), done + len(stage)
         penalty = _stacked_term(solver, w.new_tensor(stage)[:, None] * shares, scales)
@@ -130,7 +111,7 @@ def stack_folds(
         point = step.at
         apart_w, apart_b = point.w[-1] - w[done - 1], point.b[-1] - b[done - 1]
         models = solver.to_own_units(point.w), point.b - smooth.mean @ point.w
-        yield [Fits(*model) for model in zip(*(part.unbind(1) for part in models), strict=True)]
+        yield [PathSolutions(*model) for model in zip(*(part.unbind(1) for part in models), strict=True)]
 
 
 def _can_stack(solver: GLMSolver, settings: Settings) -> bool:

@@ -103,17 +103,20 @@ class PenaltyTerm:
         assert pieces is not None
         return ((w - near <= pieces.lower) & (slope >= 0)) | ((w + near >= pieces.upper) & (slope <= 0))
 
-    def dual_terms(self, w: Tensor, gradient: Tensor, excess: Any, order: int) -> tuple[Any, Any, Any]:
+    def dual_parts(self, w: Tensor, gradient: Tensor, **others: Tensor) -> dict[str, Any]:
+        """What :meth:`dual_terms` needs, and any ``others``, read from the device in one transfer."""
+        numbers = {"value": self.value(w), "slope": (gradient * w).sum(_ENTRIES), **self._conjugate(gradient)}
+        if self.shaped.violation_rows and not (self.is_smooth and self.has_ridge):
+            numbers["violation"] = self._cached(self._violation, gradient).amax(_ENTRIES)
+        numbers |= others
+        return dict(zip(numbers, on_host(*numbers.values()), strict=True))
+
+    def dual_terms(self, known: dict[str, Any], excess: Any, order: int) -> tuple[Any, Any, Any]:
         """With h for the whole penalty: h(w), a factor s ≤ 1, and at least h*(−s·gradient) + s⟨gradient, w⟩.
 
         s either makes zero optimal or only makes h* finite, whichever gives the smaller gap for a loss that
         is ``excess`` above its floor, and loses (1 − s) to the power ``order`` of that.
         """
-        numbers = {"value": self.value(w), "slope": (gradient * w).sum(_ENTRIES), **self._conjugate(gradient)}
-        if self.shaped.violation_rows and not (self.is_smooth and self.has_ridge):
-            numbers["violation"] = self._cached(self._violation, gradient).amax(_ENTRIES)
-        known = dict(zip(numbers, on_host(*numbers.values()), strict=True))
-
         options = []
         if "violation" in known:
             options.append((1 / np.maximum(1.0, known["violation"]), np.maximum(0.0, -self.floor)))

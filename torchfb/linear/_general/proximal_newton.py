@@ -62,6 +62,8 @@ class Entries(NamedTuple):
 def promising_entries(point: Point, penalty: PiecewiseTerm) -> Entries:
     """The entries in use, and at most as many again that violate optimality most."""
     w, varies = point.w, point.smooth.varies
+    if penalty.is_smooth and w.ndim == 2:
+        return Entries(point.smooth.varying_entries)
     if penalty.is_smooth:
         return Entries.of(varies.expand_as(w))
     used = nonzero = w.bool()

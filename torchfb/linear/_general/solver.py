@@ -20,13 +20,12 @@ from torchfb.linear._general.engine import ScaledProblem, WorkingSet
 from torchfb.linear._general.newton_model import NewtonModel
 from torchfb.linear._general.objective import Point, TotalLoss
 from torchfb.linear._general.penalty_term import CompositeTerm, PenaltyTerm, PiecewiseTerm
-from torchfb.linear._quadratic.batch import Batch, RowPenalty
-from torchfb.linear._quadratic.batch_splitting import BatchSplitting
 from torchfb.linear._solver import Solver
 from torchfb.methods import resolve
-from torchfb.prox import L1, Box, Constraint, Penalty, Zero
+from torchfb.prox import Constraint, Penalty, Zero
 from torchfb.prox._internal import (
     ShapedPenalty,
+    WithoutProx,
     bounds_of,
     least_factor,
     split,
@@ -39,6 +38,7 @@ from torchfb.result import ConvergenceWarning, Iterate, Result, Status
 _LEAST_CURVATURE = 0.01  # of the typical one, for a Huber loss with few rows in its quadratic part
 _LEAST_LOSS = 1e-4  # for each row: the scale of a null model that fits them all, as for constant labels
 _FLOAT32_RANGE = 1e20  # of a column's squared norm, within which scaled steps do not overflow
+_ROUND_OFF = 1e-12
 _EXACT = Settings(tol=1e-14, max_iter=1000, ranking=True)  # a gradient is as exact as the root of the gap
 _STALLED = (
     "Round-off hides the optimum: raise tol or the penalty, or drop nearly dependent columns. For a loss or "
@@ -68,7 +68,7 @@ class GLMSolver(Solver):
     def __init__(
         self, smooth: TotalLoss, penalty: Penalty, flat: bool = False, standardize: bool = False
     ) -> None:
-        self._like = smooth.y.new_zeros(smooth.matrix.shape[1], *smooth.y.shape[1 + flat :])
+        self._like = smooth.zeros()[:, 0] if flat else smooth.zeros()
         self.weight, self.floor = float(smooth.matrix.weight), float(smooth.floor)
         self.deviations: Tensor | None = None
         if standardize and self.weight > 0:
@@ -158,7 +158,6 @@ class GLMSolver(Solver):
         return values.nan_to_num(math.inf, math.inf)[:, None]
 
     def deviance_explained(self, w: Tensor, intercept: Tensor) -> Tensor | None:
-        """The share of the null model's deviance that each model removes; None if that is not known."""
         if not self._has_deviance:
             return None
         excess = self.losses(w.double(), intercept.double())[:, 0] - self.floor
@@ -179,6 +178,8 @@ class GLMSolver(Solver):
         """For a ridge, a strength that leaves the coefficients small."""
         whole, gradient = self.term(1.0, 0.0), self.null_gradient
         term = PenaltyTerm.of(whole.shaped, 1.0, whole.l2)  # without the terms that need multipliers
+        if isinstance(whole, CompositeTerm) and (norms := self._norms_beside_constraints(whole)):
+            term = PenaltyTerm.of(ShapedPenalty(norms[0], self._like), 1.0, whole.l2)
         if all(isinstance(part, Constraint) for part in terms_of(split_ridge(self.penalty)[0])):
             if term.l2:
                 return float(self.curvatures.sum()) / term.l2
@@ -193,13 +194,26 @@ class GLMSolver(Solver):
                 gradient = self.point.gradient * ~free
             v = -gradient.view_as(self._like)
             if term.shaped.violation_rows:
-                return least_factor(lambda lam: bool(term.shaped.g.violation(v / lam).max() <= 1), size)
+                return _least_strength(term.shaped.g, v, size)
             least = least_factor(lambda lam: not term.shaped.g.prox(step * v, step * lam).any(), size)
         if least < math.inf or not or_guess:
             return least
         # At this strength the penalty rises against the gradient at least as fast as the loss falls.
         cost = float(replace(whole, l2=0.0).value(-step * gradient)) / step
         return float(gradient.abs().sum()) ** 2 / cost if 0 < cost < math.inf else size
+
+    def _norms_beside_constraints(self, whole: CompositeTerm) -> list[Penalty]:
+        """The norms that were left to multipliers, if the term with a prox is a set that holds zero."""
+        if (
+            not all(isinstance(part, Constraint) for part in terms_of(whole.shaped.g))
+            or whole.project(self.smooth.zeros()).any()
+        ):
+            return []
+        return [
+            part
+            for part in whole.others
+            if not isinstance(part, WithoutProx) and ShapedPenalty(part, self._like).is_norm
+        ]
 
     @property
     def null_gradient(self) -> Tensor:
@@ -213,7 +227,8 @@ class GLMSolver(Solver):
     def working_set(self, columns: Tensor, dtype: torch.dtype, rotated: bool = False) -> WorkingSet:
         """The copy of these columns, which is kept for as long as they are asked for."""
         last = self._working
-        if not (last and (last.dtype, last.rotated) == (dtype, rotated) and last.columns.equal(columns)):
+        is_alike = last and (last.dtype, last.rotated, len(last.columns)) == (dtype, rotated, len(columns))
+        if not (last and is_alike and (len(columns) == len(self._like) or last.columns.equal(columns))):
             self._working = last = WorkingSet(self.smooth, columns, dtype, rotated)
         return last
 
@@ -262,6 +277,9 @@ class GLMSolver(Solver):
             evaluate=evaluate,
         )
 
+    def guess(self, penalty: PiecewiseTerm, settings: Settings) -> None:
+        """For a subclass: move to a better start for this solve."""
+
     def _solve(self, penalty: PenaltyTerm, settings: Settings) -> Solution:
         smooth = self.smooth
         feasible = penalty.project(self.point.w)
@@ -279,9 +297,8 @@ class GLMSolver(Solver):
     def _to_gap(self, penalty: PenaltyTerm, settings: Settings) -> tuple[Run, Tensor, bool]:
         """The run, its duality gap, and whether coefficients diverge."""
         self._look_ahead(penalty)
-        pays = settings.is_default and settings.tol and cost_model.batch_pays(self.smooth)
-        if pays and isinstance(penalty, PiecewiseTerm) and not self.point.w.any():
-            self._solve_outputs_apart(penalty, settings)
+        if settings.is_default and settings.tol and isinstance(penalty, PiecewiseTerm):
+            self.guess(penalty, settings)
         gap = DualityGap(self.smooth, penalty, self.deviance, settings)
         with Run("glm", settings) as run:
             run.drive(step := Descent(self, penalty, gap, run))
@@ -310,21 +327,6 @@ class GLMSolver(Solver):
         self.point, vanished = self.smooth.at(*scaled.coefficients()), has_vanished(found.objective)
         return replace(found, status=Status.CONVERGED) if vanished else found, vanished
 
-    def _solve_outputs_apart(self, penalty: PiecewiseTerm, settings: Settings) -> None:
-        """Start from a batch's solutions, if the outputs share their penalty."""
-        smooth, point, pieces = self.smooth, self.point, torch.stack([*vars(penalty.pieces).values()])
-        if not pieces.eq(pieces[..., :1]).all():
-            return
-        gram, (lam, lower, upper) = smooth.matrix.gram()[None].clone(), pieces[..., 0]
-        gram[0].diagonal().add_(penalty.l2)
-        rows, cross = RowPenalty(L1(lam) + Box(lower, upper), lam), -point.gradient.T.contiguous() / 2
-        scales = rows.scales(gram)
-        step = BatchSplitting(
-            Batch(gram, cross, (cross / scales).square().amax(1), rows, len(lam), scales), 1e-9
-        )
-        Run("batch", replace(settings, callback=None), lambda *_: False).drive(step)
-        self.point = smooth.at(penalty.project(step.point().T.contiguous()), point.b)
-
     def _look_ahead(self, penalty: PenaltyTerm) -> None:
         """Go on along the line through the last two solutions, if that lowers this penalty's objective."""
         last, before, self.before = self.point, self.before, self.point
@@ -333,6 +335,18 @@ class GLMSolver(Solver):
         ahead = self.smooth.at(*moved(last.w, last.b, last.w - before.w, last.b - before.b, penalty))
         if ahead.value + penalty.value(ahead.w) < last.value + penalty.value(last.w):
             self.point = ahead
+
+
+def _least_strength(g: Penalty, v: Tensor, size: float) -> float:
+    """The least factor on g at which zero is optimal for the gradient −v, whose largest entry is ``size``."""
+
+    def violation(lam: float) -> float:
+        return float(g.violation(v / lam).max())
+
+    guess = (1 + _ROUND_OFF) * size * violation(size)  # exact for a norm or a box, but not for their sums
+    if 0 < guess < math.inf and 1 - 2 * _ROUND_OFF <= violation(guess) <= 1:
+        return guess
+    return least_factor(lambda lam: violation(lam) <= 1, size)
 
 
 def moved(w: Tensor, b: Tensor, by_w: Tensor, by_b: Tensor, penalty: PenaltyTerm) -> tuple[Tensor, Tensor]:

@@ -13,16 +13,16 @@ _CAST_ELEMENTS = 2**18  # cast at once, within the cache
 
 
 def dot_rows(vectors: Tensor, rows: Tensor) -> Tensor:
-    """``vectors @ rows.T``, for one vector or a few."""
+    """``vectors @ rows.T``, for a few vectors."""
     if (blocks := _row_blocks(rows)) is None:
         return vectors @ rows.T
-    products = torch.bmm(vectors.expand(len(blocks), *torch.atleast_2d(vectors).shape), blocks.mT)
+    products = torch.bmm(vectors.expand(len(blocks), *vectors.shape), blocks.mT)
     products = products.transpose(0, 1).reshape(*vectors.shape[:-1], -1)
     return torch.cat([products, vectors @ rows[products.shape[-1] :].T], dim=-1)
 
 
 def sum_rows(weights: Tensor, rows: Tensor) -> Tensor:
-    """``weights @ rows``, for one vector of weights or a few."""
+    """``weights @ rows``, for a few vectors of weights."""
     if (blocks := _row_blocks(rows)) is None:
         return weights @ rows
     count, size, _ = blocks.shape

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfb.linear._quadratic.squared_error import Lassos
 
-_ROUNDS = 12  # a guess that needs more is better left to the splitting
+ROUNDS = 12  # a guess that needs more is better left to the splitting
 _SLACK = 1e-9  # an excess this small, relative to lam, is round-off
 _BLOCK_ELEMENTS = 2**19  # factored at once, within the cache
 _ENTERING = 6  # one column may enter for so many in use; more collinear ones would push each other out
@@ -21,7 +21,9 @@ GramBlocks = Callable[[Tensor, Tensor], Tensor]
 """Maps some problems, and some columns for each, to a copy of those blocks of their matrices."""
 
 
-def polish(lassos: Lassos, x: Tensor, correlation: Tensor, pivots: int = 0) -> Tensor:
+def polish(
+    lassos: Lassos, x: Tensor, correlation: Tensor, rounds: int = ROUNDS, one_at_a_time: bool = False
+) -> Tensor:
     """Correct the support and signs of ``x`` by some rounds of an active-set method.
 
     Each round solves (G + l2)_SS·x_S = C_S − (lam/2)·signs. Columns that change sign then leave S; if
@@ -29,14 +31,14 @@ def polish(lassos: Lassos, x: Tensor, correlation: Tensor, pivots: int = 0) -> T
     or enters has found the optimum.
 
     By default a few rounds move many columns each; they need not descend, so the caller must check
-    the outcome. With ``pivots``, that many rounds move one column each and always descend, which also
+    the outcome. With ``one_at_a_time`` they move one column each and always descend, which also
     gets through a support that is larger than the rank.
     """
     polished, signs, live = x.clone(), x.sign(), torch.arange(len(x), device=x.device)
-    most = 1 if pivots else min(2 + x.shape[1] // _ENTERING, x.shape[1])
+    most = 1 if one_at_a_time else min(2 + x.shape[1] // _ENTERING, x.shape[1])
     ranks = torch.arange(most, device=x.device)
     unsettled = torch.ones_like(live, dtype=torch.bool)
-    for _ in range(pivots or _ROUNDS):
+    for _ in range(rounds):
         sizes, order = _by_size(signs != 0, unsettled)
         if not sizes:
             break
@@ -49,7 +51,7 @@ def polish(lassos: Lassos, x: Tensor, correlation: Tensor, pivots: int = 0) -> T
         )
         move = _solve_in_order(lassos.blocks, signs != 0, right, sizes, in_order)[0][..., 0]
         leaves = (x + move) * signs < 0
-        if pivots:  # stop where the first coefficient reaches zero
+        if one_at_a_time:  # stop where the first coefficient reaches zero
             reach = (-x / move).where(leaves, 1.0)
             first = reach.amin(1, keepdim=True)
             move, leaves = first * move, leaves & (reach == first)

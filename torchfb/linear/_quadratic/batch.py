@@ -113,7 +113,7 @@ class Batch:
     @property
     def step(self) -> Tensor:
         """A step that the curvature allows; shorter for a penalty that is not convex, whose prox may jump."""
-        return 1 / ((2 if self.penalty.g.convex else 8) * self.gram.shape[-1] * self.scales.square())
+        return 1 / ((2 if self.penalty.g.convex else 8) * self.cross.shape[-1] * self.scales.square())
 
     def times(self, x: Tensor) -> Tensor:
         """Gx."""

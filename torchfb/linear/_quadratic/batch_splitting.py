@@ -30,10 +30,11 @@ class BatchSplitting(Step):
 
     patience = 12
 
-    def __init__(self, batch: Batch, tol: float) -> None:
+    def __init__(self, batch: Batch, tol: float, start: Tensor | None = None) -> None:
         self._batch, self._tol, self._iterations = batch, tol, 0
         self._finishes = batch.penalty.pieces is not None
-        self._x, self.gap = torch.zeros_like(batch.cross), torch.full_like(batch.squares, torch.inf)
+        self._x = torch.zeros_like(batch.cross) if start is None else start
+        self.gap = torch.full_like(batch.squares, torch.inf)
         self._is_live = np.ones(len(self._x), bool)
         self._live = torch.arange(len(self._x), device=self._x.device)
         self._method: _DouglasRachford | None = None
@@ -85,7 +86,7 @@ class _DouglasRachford:
         values, basis = values[:, -batch.rank :].clamp_(min=0), basis[..., -batch.rank :]
         top = values[:, -1:].where(values[:, -1:] > 0, 1.0)
         rho = (
-            values.median(1, keepdim=True).values.maximum(1e-6 * top) * 2
+            values[:, (values.shape[1] - 1) // 2, None].maximum(1e-6 * top) * 2
             if batch.penalty.g.convex
             else 4 * top
         )

@@ -48,6 +48,10 @@ def _solve(lassos: Lassos, l2: float, start: Tensor, settings: Settings) -> tupl
     """By the cheapest factorisation that resolves the problems."""
     rows, compact = lassos.quadratic, lassos.quadratic.compact
     if isinstance(compact, RowQuadratic):
+        if l2:
+            x, gap = _by_kernel(lassos, compact, l2)
+            if (gap <= _NEGLIGIBLE * lassos.squares).all():
+                return x, gap
         return _from_rows(lassos, compact, l2)
     if not isinstance(compact, GramQuadratic):
         return _from_products(lassos, l2, start, settings)
@@ -60,6 +64,17 @@ def _solve(lassos: Lassos, l2: float, start: Tensor, settings: Settings) -> tupl
         if (gap <= _NEGLIGIBLE * lassos.squares).all():
             return x, gap
     return _from_rows(lassos, rows, l2) if isinstance(rows, RowQuadratic) else (x, gap)
+
+
+def _by_kernel(lassos: Lassos, wide: RowQuadratic, l2: float) -> tuple[Tensor, Tensor]:
+    """x = Hᵀ(HHᵀ + l2)⁻¹t. A ridge makes ‖correlation‖²/l2 a duality gap."""
+    kernel = wide.features @ wide.features.T
+    kernel.diagonal().add_(l2)
+    x = (
+        torch.cholesky_solve(wide.targets, torch.linalg.cholesky_ex(kernel).L).T[lassos.output]
+        @ wide.features
+    )
+    return x, lassos.correlation(x).square().sum(1) / l2
 
 
 def _by_cholesky(lassos: Lassos, matrix: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:

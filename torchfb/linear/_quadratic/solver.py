@@ -40,15 +40,20 @@ class LassoSolver(Solver):
     floor, tries_no_ridge = 0.0, True
 
     def __init__(self, quadratic: Quadratic) -> None:
+        quadratic.check_range()
         self.quadratic, self.weight = quadratic, quadratic.weight
         self.costly = quadratic.cross.numel() * len(quadratic.diagonal) >= _tuning.COSTLY_PRODUCT
         # Held-out errors are then good to about 1% and 0.1%.
         self.ranking = Settings(tol=1e-4 if self.costly else 3e-5, max_iter=100, ranking=True)
         self._start, self._polish_start = torch.zeros_like(quadratic.cross), False
+        self._path_start = self._start[:0]
 
     def solve(self, lams: np.ndarray, l2s: np.ndarray, settings: Settings) -> Solution:
+        with torch.inference_mode(settings.is_default and settings.callback is None), torch.no_grad():
+            return self._solve(lams, l2s, settings)  # that mode makes small operations cheaper
+
+    def _solve(self, lams: np.ndarray, l2s: np.ndarray, settings: Settings) -> Solution:
         quadratic, (outputs, columns) = self.quadratic, self.quadratic.cross.shape
-        quadratic.lam_max  # noqa: B018  # refuses data whose squares overflow
         lams, l2s = np.broadcast_arrays(lams, l2s)
         lassos = Lassos.of(quadratic, *quadratic.cross.new_tensor(np.stack([lams, l2s])))
 
@@ -82,8 +87,15 @@ class LassoSolver(Solver):
     def start_from(self, w: Tensor, intercept: Tensor | None = None) -> None:
         self._start, self._polish_start = w.T.to(torch.float64, copy=True).contiguous(), True
 
+    def start_path_from(self, w: Tensor) -> None:
+        """Begin each step of the next solves at its own ``w`` (steps, columns, outputs)."""
+        self._path_start = w.mT.flatten(0, 1).double()
+
     def losses(self, w: Tensor, intercept: Tensor) -> Tensor:
         return self.quadratic.squared_error(w.mT, intercept)
+
+    def deviance_explained(self, w: Tensor, intercept: Tensor) -> Tensor:
+        return 1 - self.losses(w.double(), intercept.double()).sum(1) / self.quadratic.deviance
 
     def first_strength(self, or_guess: bool = False) -> float:
         return self.quadratic.lam_max
@@ -135,6 +147,7 @@ class LassoSolver(Solver):
         x, objective, gap = torch.zeros_like(lassos.cross), lassos.squares.clone(), lassos.squares.clone()
         outputs, width, is_path = len(self.quadratic.squares), len(x) // len(lams), len(lams) > 1
         runs: list[Run] = []
+        path_start, self._path_start = self._path_start[: len(x)], self._path_start[len(x) :]
 
         def record(point: Tensor) -> bool:
             objective, gap = lassos.certify(point)
@@ -150,11 +163,13 @@ class LassoSolver(Solver):
                 monitor.record(count, float(check.objective.sum()), check.error, count, step.point)
             return False
 
-        with Monitor("lasso", len(lams) if is_path else settings.max_iter, settings.callback) as monitor:
+        total, tol = (len(lams), 0.0) if is_path else (settings.max_iter, settings.tol)
+        with Monitor("lasso", total, settings.callback, tol) as monitor:
             for stage in self.stages(lams, l2s):
                 rows = slice(stage.start * width, stage.stop * width)
                 part = lassos[rows]
                 start = self._start.repeat(len(part.lam) // len(self._start), 1)
+                start = path_start[rows] if len(path_start) else start
                 runs.append(Run("lasso", settings, observe))
                 if not lams[stage].any():
                     x[rows], gap[rows] = least_squares(part, start, settings)

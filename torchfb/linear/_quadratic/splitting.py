@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,11 +11,13 @@ from torch import Tensor
 
 from torchfb.linear import _tuning
 from torchfb.linear._driver import Check, Run, Step
-from torchfb.linear._quadratic.active_set import polish
+from torchfb.linear._quadratic.active_set import ROUNDS, polish
 from torchfb.linear._quadratic.douglas_rachford import DouglasRachford
 from torchfb.linear._quadratic.fista import RestartedFista
 from torchfb.linear._quadratic.squared_error import Lassos, SparseQuadratic
 
+_SLOW = 60  # iterations, from which a polish is quicker than iterating on to the tolerance
+_FISTA_GAIN = 4  # of the gap between two checks, which shows columns that are nearly independent
 _PIVOT_FROM = 60  # iterations; by then moving many columns at once has failed, so move one at a time
 
 
@@ -50,7 +53,7 @@ class Splitting(Step):
         self._squares, self._limit = lassos.squares, _tuning.MARGIN * run.settings.tol * lassos.squares
         self.on_working_set, self._added = embed is not None, ~x.any(0)
         self._method: DouglasRachford | RestartedFista | None = None
-        self._iterations, self._is_checked = 0, True
+        self._iterations, self._is_checked, self._worst = 0, True, math.inf
         # From here on, tensors hold only the live problems, as does _lassos.
         self._is_live, self._live = np.ones(len(x), bool), torch.arange(len(x), device=x.device)
         self._signs, self._latest, self._due = x.sign(), self.objective.clone(), torch.zeros_like(self._live)
@@ -87,11 +90,22 @@ class Splitting(Step):
             kept = self._live.new_tensor(np.flatnonzero(live[self._is_live]))
             self._is_live, self._lassos, self._live = live, self._lassos[kept], self._live[kept]
             self._signs, self._latest, self._due = self._signs[kept], self._latest[kept], self._due[kept]
-        if self._method is None:
-            kind = RestartedFista if isinstance(self._lassos.quadratic, SparseQuadratic) else DouglasRachford
-            self._method = kind(self._lassos, self._x[self._live], self._correlation[kept])
-        else:
+        kind = RestartedFista if self._suits_fista() else DouglasRachford
+        if isinstance(self._method, kind):
             self._method.adapt(kept, self._correlation[kept])
+        else:
+            x = self._x[self._live]
+            correlation = self._correlation[kept] if self._method is None else self._lassos.correlation(x)
+            self._method = kind(self._lassos, x, correlation)
+
+    def _suits_fista(self) -> bool:
+        """Whether there is no factorisation; or a certificate will do, and FISTA is gaining on it quickly."""
+        if isinstance(self._lassos.quadratic, SparseQuadratic):
+            return True
+        if self._run.settings.exact or isinstance(self._method, DouglasRachford):
+            return False
+        before, self._worst = self._worst, float((self.gap / self._squares).max())
+        return self._worst < before / _FISTA_GAIN
 
     def _certify_and_polish(self, z: Tensor) -> Tensor:
         """Certify the live problems' iterates, polish those that seem ready, and return which are solved."""
@@ -104,20 +118,22 @@ class Splitting(Step):
         if self._level:
             solved[live] |= (self._latest - before).abs() <= self._level * self._latest
         self._signs = signs = z.sign()
-        if isinstance(self._method, RestartedFista) or (ranking and iteration % _tuning.RANKING_POLISH_EVERY):
+        is_exact = self._run.settings.exact and not ranking
+        is_due = iteration % _tuning.RANKING_POLISH_EVERY == 0 if ranking else is_exact or iteration >= _SLOW
+        if isinstance(lassos.quadratic, SparseQuadratic) or not is_due:
             return solved
 
         changes = (signs != previous).sum(1)
         steady = changes <= _tuning.STEADY_SHARE * signs.count_nonzero(1) + _tuning.STEADY_COUNT
         steady &= self._due <= iteration
         # A solved problem is polished too, which makes its answer exact.
-        wanted = steady & ~solved[live] if ranking else steady | solved[live]
+        wanted = steady | solved[live] if is_exact else steady & ~solved[live]
         chosen = (wanted & _affordable(signs, iteration, ranking)).nonzero()[:, 0]
         if len(chosen):
-            pivoting = iteration >= _PIVOT_FROM and not ranking
-            pivoting = pivoting and bool(signs[chosen].count_nonzero(1).max() <= 3 * iteration)
-            part = lassos[chosen]
-            polished = polish(part, z[chosen], self._correlation[chosen], pivoting * iteration // 2)
+            part, is_late = lassos[chosen], iteration >= _PIVOT_FROM and not ranking
+            one_at_a_time = is_late and bool(signs[chosen].count_nonzero(1).max() <= 3 * iteration)
+            rounds = iteration // 2 if one_at_a_time else ROUNDS
+            polished = polish(part, z[chosen], self._correlation[chosen], rounds, one_at_a_time)
             self._offer(live[chosen], polished, *part.certify(polished))
             self._due[chosen] = iteration * 3 // 2  # a polish that fails is tried ever less often
         return solved | (self.gap <= self._limit)

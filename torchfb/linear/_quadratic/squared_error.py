@@ -69,6 +69,10 @@ class Quadratic(ABC):
         """The squared error with only those columns, in the form that is best to iterate on."""
 
     @abstractmethod
+    def rescaled(self, scales: Tensor) -> Quadratic:
+        """The squared error with each column times its scale."""
+
+    @abstractmethod
     def largest_eigenvalue(self) -> float:
         """That of G."""
 
@@ -87,15 +91,16 @@ class Quadratic(ABC):
         """‖T‖², the null deviance."""
         return self._sizes[1]
 
-    @cached_property
-    def _sizes(self) -> tuple[float, float]:
-        sizes = torch.stack([self.cross.abs().max(), self.squares.sum(), self.diagonal.sum()]).tolist()
-        top, deviance, _ = sizes
-        if not math.isfinite(sum(sizes)):
+    def check_range(self) -> None:
+        """Refuse data whose squares overflow or underflow."""
+        if not math.isfinite(sum(self._sizes)):
             raise ValueError(OVERFLOW)
-        if top and deviance < LEAST_SQUARE:
+        if self.lam_max and self.deviance < LEAST_SQUARE:
             raise ValueError(UNDERFLOW)
-        return 2 * top, deviance
+
+    @cached_property
+    def _sizes(self) -> list[float]:
+        return torch.stack([2 * self.cross.abs().max(), self.squares.sum(), self.diagonal.sum()]).tolist()
 
     @cached_property
     def scale(self) -> Tensor:
@@ -124,6 +129,10 @@ class Quadratic(ABC):
     def _decompose(self, scale: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
+    def _rescaled(self, scales: Tensor) -> tuple[float, Tensor, Tensor, Tensor, Tensor, Tensor]:
+        means = self.feature_mean * scales, self.target_mean
+        return self.weight, *means, self.cross * scales, self.squares, self.diagonal * scales.square()
+
     def _common(self, columns: Tensor | slice) -> tuple[float, Tensor, Tensor, Tensor, Tensor, Tensor]:
         means = self.feature_mean[columns], self.target_mean
         return self.weight, *means, self.cross[:, columns], self.squares, self.diagonal[columns]
@@ -144,6 +153,9 @@ class GramQuadratic(Quadratic):
     def on(self, columns: Tensor) -> Quadratic:
         gram = take_columns(self.gram.index_select(0, columns), columns)
         return GramQuadratic(*self._common(columns), gram)
+
+    def rescaled(self, scales: Tensor) -> Quadratic:
+        return GramQuadratic(*self._rescaled(scales), (self.gram * scales).mul_(scales[:, None]))
 
     def largest_eigenvalue(self) -> float:
         return float(torch.linalg.eigvalsh(self.gram)[-1])
@@ -172,6 +184,9 @@ class RowQuadratic(Quadratic):
         part = RowQuadratic(*self._common(columns), features, self.targets)
         # A set serves for few iterations, which do not repay singular vectors unless it is very wide.
         return part if is_wide(2 * len(features), len(columns)) else part._gram
+
+    def rescaled(self, scales: Tensor) -> Quadratic:
+        return RowQuadratic(*self._rescaled(scales), self.features * scales, self.targets)
 
     def largest_eigenvalue(self) -> float:
         return float(torch.linalg.matrix_norm(self.features, 2)) ** 2
@@ -204,6 +219,9 @@ class SparseQuadratic(Quadratic):
 
     def on(self, columns: Tensor) -> Quadratic:
         return SparseQuadratic(*self._common(columns), self.matrix.columns(columns)).compact
+
+    def rescaled(self, scales: Tensor) -> Quadratic:
+        return SparseQuadratic(*self._rescaled(scales), self.matrix.scaled(scales, torch.float64))
 
     def largest_eigenvalue(self) -> float:
         return largest_eigenvalue(self.times, self.diagonal[None])

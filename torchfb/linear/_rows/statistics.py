@@ -73,20 +73,27 @@ class Statistics:
         products = symmetric_product(features), targets.T @ features, targets.square().sum(0)
         return Statistics(len(rows), rows.weight, *means, *products)
 
+    @staticmethod
+    def sum(parts: Sequence[Statistics]) -> Statistics:
+        """The statistics of all the parts' rows together."""
+        if len(parts) == 1:
+            return parts[0]
+        weights, weight = parts[0].gram.new_tensor([p.weight for p in parts]), sum(p.weight for p in parts)
+        means = torch.stack([torch.cat([part.feature_mean, part.target_mean]) for part in parts])
+        mean = means[0] + weights @ (means - means[0]) / weight  # exact for a constant column
+        features, targets = (means - mean).split(parts[0].shape, 1)
+        weighted = features * weights[:, None]
+        gram, cross, squares = features.T @ weighted, targets.T @ weighted, weights @ targets.square()
+        for part in parts:
+            gram, cross, squares = gram.add_(part.gram), cross.add_(part.cross), squares.add_(part.squares)
+        feature_mean, target_mean = (part.clone() for part in mean.split(parts[0].shape))
+        return Statistics(
+            sum(p.count for p in parts), weight, feature_mean, target_mean, gram, cross, squares
+        )
+
     def merge(self, other: Statistics) -> Statistics:
         """The statistics of both sets of rows together."""
-        weight = self.weight + other.weight
-        share = other.weight / weight
-        features, targets = other.feature_mean - self.feature_mean, other.target_mean - self.target_mean
-        return Statistics(
-            self.count + other.count,
-            weight,
-            self.feature_mean.add(features, alpha=share),
-            self.target_mean.add(targets, alpha=share),
-            (self.gram + other.gram).addr_(features, features, alpha=self.weight * share),
-            (self.cross + other.cross).addr_(targets, features, alpha=self.weight * share),
-            (self.squares + other.squares).addcmul_(targets, targets, value=self.weight * share),
-        )
+        return Statistics.sum([self, other])
 
     def widened(self, outputs: int) -> Statistics:
         """The same rows, with targets of zero appended up to ``outputs``."""
@@ -291,7 +298,7 @@ def _stay_rows(parts: Sequence[Part]) -> bool:
 def _reduced(parts: Sequence[Part]) -> Statistics:
     rows = [part for part in parts if isinstance(part, Rows)]
     known = [part for part in parts if isinstance(part, Statistics)]
-    return reduce(Statistics.merge, [*known, Statistics.of(Rows.join(rows))] if rows else known)
+    return Statistics.sum([*known, Statistics.of(Rows.join(rows))] if rows else known)
 
 
 def _of_chunk(rows: Rows) -> Statistics:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchfb.linear._api.glm_data import GLMData
-from torchfb.linear._general.path import Fits
 from torchfb.linear._rows.matrix import cast_times, is_sparse
 from torchfb.linear._rows.rows import Rows
+from torchfb.linear._solver import PathSolutions
 from torchfb.losses import Cox, Loss
 from torchfb.losses._internal import RiskSets
 
@@ -44,7 +44,7 @@ def check_metric(metric: Metric, data: GLMData) -> str:
     return metric
 
 
-def fold_scores(metric: Metric, data: GLMData, held_out: Tensor, fits: Fits) -> Tensor:
+def fold_scores(metric: Metric, data: GLMData, held_out: Tensor, fits: PathSolutions) -> Tensor:
     """The score of each of ``fits`` on the rows of the mask ``held_out``."""
     loss = data.model.loss
     if isinstance(loss, Cox) and metric == "deviance":
@@ -79,7 +79,7 @@ def _row_errors(metric: str, loss: Loss, z: Tensor, y: Tensor) -> Tensor:
     return (loss.mean(z) - y).abs().pow(2 if metric == "mse" else 1).sum(1)
 
 
-def _partial_deviances(loss: Cox, rows: Rows, held_out: Tensor, fits: Fits) -> Tensor:
+def _partial_deviances(loss: Cox, rows: Rows, held_out: Tensor, fits: PathSolutions) -> Tensor:
     """The deviance of all rows less that of the training rows, since a fold's own risk sets are too small."""
     weights = torch.stack([_weights(rows), _weights(rows) * ~held_out])
     sets = RiskSets(rows.targets[:, 0], weights, loss.ties == "efron")
@@ -88,7 +88,7 @@ def _partial_deviances(loss: Cox, rows: Rows, held_out: Tensor, fits: Fits) -> T
     return 2 * (whole - training) / weights[0, held_out].sum()
 
 
-def _predictors(rows: Rows, fits: Fits) -> Iterator[Tensor]:
+def _predictors(rows: Rows, fits: PathSolutions) -> Iterator[Tensor]:
     """The models' predictors (some models, rows, outputs), a few at a time."""
     size, x = max(1, 2**20 // rows.targets.numel()), rows.features
     for part, bias in zip(fits.w.split(size), fits.intercept.split(size), strict=True):

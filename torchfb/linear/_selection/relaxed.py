@@ -9,17 +9,15 @@ from torch import Tensor
 
 from torchfb.linear._api.glm_data import GLMData
 from torchfb.linear._driver import Settings, conclude
-from torchfb.linear._general.path import Fits
 from torchfb.linear._rows.matrix import on_all_columns
 from torchfb.linear._rows.rows import Rows
-from torchfb.linear._solver import strengths
-from torchfb.prox import Zero
+from torchfb.linear._solver import PathSolutions, strengths
 from torchfb.prox._internal import ShapedPenalty, WithoutProx, split_ridge
 
 
 def relaxed(
-    data: GLMData, kept: Tensor | None, fits: Fits, gammas: list[float], settings: Settings
-) -> list[Fits]:
+    data: GLMData, kept: Tensor | None, fits: PathSolutions, gammas: list[float], settings: Settings
+) -> list[PathSolutions]:
     """For each γ, that share of ``fits`` plus the rest of their refits on the ``kept`` rows, or on all."""
     if min(gammas) == 1:
         return [fits]
@@ -27,9 +25,9 @@ def relaxed(
     return [fits if gamma == 1 else _blend(fits, refits, gamma) for gamma in gammas]
 
 
-def _refit(data: GLMData, rows: Rows, fits: Fits, settings: Settings) -> Fits:
+def _refit(data: GLMData, rows: Rows, fits: PathSolutions, settings: Settings) -> PathSolutions:
     """For each of ``fits``, the fit of the columns that it uses, under the penalty's constraints alone."""
-    constraints = split_ridge(data.model.penalty or Zero(), only_constraints=True)[0]
+    constraints = split_ridge(data.model.penalty, only_constraints=True)[0]
     if isinstance(constraints, WithoutProx):
         raise ValueError(
             f"A relaxed fit cannot keep {constraints!r} on some of the columns; leave relax out."
@@ -38,23 +36,23 @@ def _refit(data: GLMData, rows: Rows, fits: Fits, settings: Settings) -> Fits:
     for w, intercept in zip(fits.w.double(), fits.intercept.double(), strict=True):
         columns = w.any(1).nonzero()[:, 0]
         if not len(columns):
-            parts.append(Fits(w[None], intercept[None], w.new_zeros(1)))
+            parts.append(PathSolutions(w[None], intercept[None], w.new_zeros(1)))
         elif last is not None and columns.equal(last):
             parts.append(replace(parts[-1], iterations=0))
         else:
             solver = replace(data.model, penalty=shaped.on(columns).g, columns=columns).solver(rows)
             solver.start_from(w[columns], intercept)
-            found = Fits.of(
+            found = PathSolutions.of(
                 conclude(solver.solve(*strengths(1.0, 0.0), settings), settings.tol, torch.float64)
             )
             parts.append(replace(found, w=on_all_columns(found.w[0], columns, len(w))[None]))
         last = columns
-    return Fits.join(parts)
+    return PathSolutions.join(parts)
 
 
-def _blend(fits: Fits, refits: Fits, gamma: float) -> Fits:
+def _blend(fits: PathSolutions, refits: PathSolutions, gamma: float) -> PathSolutions:
     """No objective has the blend as its optimum, so its gap is the larger of its two parts'."""
-    return Fits(
+    return PathSolutions(
         refits.w.lerp(fits.w.double(), gamma),
         refits.intercept.lerp(fits.intercept.double(), gamma),
         None if fits.gaps is None or refits.gaps is None else fits.gaps.maximum(refits.gaps),

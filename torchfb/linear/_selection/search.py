@@ -238,37 +238,48 @@ class _Search:
 
     def _chosen(self, before: Choice, stage: slice, found: dict[int, Solution]) -> Choice:
         """The choice once this stage's candidates count too."""
-        scored = torch.stack([self._splits[f][1].losses(each.w, each.intercept) for f, each in found.items()])
-        scored = scored.sum(2, keepdim=True) if self._reported is None else scored
-        ridges = self._lams.shape[1]
-        self._losses.append(np.array(scored.tolist()).reshape(len(found), -1, ridges, scored.shape[2]))
-        losses = np.concatenate(self._losses, 1).transpose(0, 2, 1, 3)  # the most ridge first
-        means = losses.sum(0) / self._weights.sum()
-        ridge, step = np.divmod(self._select(losses.reshape(len(found), -1, scored.shape[2])), stage.stop)
-
-        fits = {}
-        if not self._one_standard_error:  # that rule may choose an earlier stage, whose fits are gone
-            index = scored.new_tensor(np.maximum(step - stage.start, 0) * ridges + ridge, dtype=torch.long)
-            new = scored.new_tensor(step >= stage.start, dtype=torch.bool)
-            for fold, each in found.items():
-                w = each.w.take_along_dim(index[None, None], 0)[0]
-                intercept = each.intercept.take_along_dim(index[None], 0)[0]
-                old_w, old_intercept = before.fits.get(fold, (w, intercept))
-                fits[fold] = w.where(new, old_w), intercept.where(new, old_intercept)
-
-        grid, scores = self._grid, means[:, :, self._reported or 0]
-        scores = scores if self._down_lams else scores.T
-        tried = grid.lams[: scores.shape[1]], grid.l2s[: len(scores)], scores
-        risky = stage.start >= grid.usual if self._down_lams else not self._l2s[stage].any()
-        place = step, ridge, np.arange(len(step))
+        self._losses.append(self._held_out_losses(found))
+        losses = np.concatenate(self._losses, 1).transpose(0, 2, 1, 3)  # (folds, ridges, steps, outputs)
+        folds, ridges, steps, outputs = losses.shape
+        ridge, step = np.divmod(self._select(losses.reshape(folds, ridges * steps, outputs)), steps)
+        place = step, ridge, np.arange(outputs)
+        is_risky = stage.start >= self._grid.usual if self._down_lams else not self._l2s[stage].any()
         return Choice(
             self._lams[place][None, None],
             self._l2s[place][None, None],
-            CrossValidation(*(scored.new_tensor(np.ascontiguousarray(part)) for part in tried)),
+            self._report(losses.sum(0) / self._weights.sum(), next(iter(found.values())).w),
             self._reported,
-            fits,
-            before if risky else None,
+            # That rule may choose an earlier stage, whose fits are gone.
+            {} if self._one_standard_error else self._fits(before, found, step - stage.start, ridge),
+            before if is_risky else None,
         )
+
+    def _held_out_losses(self, found: dict[int, Solution]) -> np.ndarray:
+        """Those of one stage, with shape (folds, steps, ridges, choosing outputs)."""
+        losses = torch.stack([self._splits[fold][1].losses(it.w, it.intercept) for fold, it in found.items()])
+        losses = losses.sum(2, keepdim=True) if self._reported is None else losses
+        return np.array(losses.tolist()).reshape(len(found), -1, self._lams.shape[1], losses.shape[2])
+
+    def _fits(
+        self, before: Choice, found: dict[int, Solution], step: np.ndarray, ridge: np.ndarray
+    ) -> dict[int, tuple[Tensor, Tensor]]:
+        """Each fold's model at each output's choice. A negative ``step`` is in an earlier stage."""
+        fits = {}
+        for fold, each in found.items():
+            index = each.w.new_tensor(step.clip(0) * self._lams.shape[1] + ridge, dtype=torch.long)
+            is_new = each.w.new_tensor(step >= 0, dtype=torch.bool)
+            w = each.w.take_along_dim(index[None, None], 0)[0]
+            intercept = each.intercept.take_along_dim(index[None], 0)[0]
+            old_w, old_intercept = before.fits.get(fold, (w, intercept))
+            fits[fold] = w.where(is_new, old_w), intercept.where(is_new, old_intercept)
+        return fits
+
+    def _report(self, means: np.ndarray, like: Tensor) -> CrossValidation:
+        """From the mean held-out losses (ridges, steps, outputs)."""
+        scores = means[:, :, self._reported or 0]
+        scores = scores if self._down_lams else scores.T
+        tried = self._grid.lams[: scores.shape[1]], self._grid.l2s[: len(scores)], scores
+        return CrossValidation(*(like.new_tensor(np.ascontiguousarray(part)) for part in tried))
 
     def _select(self, losses: np.ndarray) -> np.ndarray:
         """Each output's best candidate, or its first within one standard error of that.

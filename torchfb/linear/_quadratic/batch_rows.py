@@ -1,0 +1,67 @@
+"""Finishing least squares within bounds on the rows, which hold twice the digits of their Gram matrix."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from torchfb.linear._rows.matrix import thin_svd
+
+_EPS = torch.finfo(torch.float64).eps
+_LEAST_PIVOT = 1e-4  # of a Gram matrix with a unit diagonal: below it, a solution may keep under eight digits
+_STIFF = 300.0  # times the length of a typical row
+
+
+def gram_hides_digits(rows: Tensor, gram: Tensor) -> Tensor:
+    """For each matrix of ``rows``, whether its Gram matrix may have lost what decides the solution."""
+    if rows.shape[1] < rows.shape[2]:  # a wide one is always singular, but solutions use few columns
+        lengths = vector_norm(rows, dim=2).sort(1).values
+        return lengths[:, -1] > _STIFF * lengths[:, (rows.shape[1] - 1) // 2]
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    pivots = factor.diagonal(0, 1, 2).square() / gram.diagonal(0, 1, 2)
+    return (failed > 0) | ~(pivots.amin(1) > _LEAST_PIVOT)
+
+
+def finish_on_rows(
+    rows: Tensor, targets: Tensor, x: Tensor, lower: Tensor, upper: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Lawson and Hanson's active-set method, from feasible ``x`` (problems, columns).
+
+    ``rows`` is (problems or 1, m, columns), and ``targets`` (problems, m). Returns the solutions, and a
+    stand-in for their gaps: how far the objective would fall in one more round.
+    """
+    lengths = vector_norm(rows, dim=1)
+    scales = lengths.where(lengths > 0, 1.0)
+    size, lost = vector_norm(targets, dim=1, keepdim=True), 4 * math.sqrt(max(rows.shape[1:])) * _EPS
+    orthogonal, triangle = torch.linalg.qr(rows / scales[:, None])
+    free, settled = (x > lower) & (x < upper), 0
+    for _ in range(3 * x.shape[1] + 3):
+        residual = orthogonal.mT @ (targets[..., None] - rows @ x[..., None])
+        # Problems that share their matrix, and have no entry at a bound, share its decomposition too.
+        left, singular, right = thin_svd(triangle if free.all() else triangle * free[:, None])
+        is_real = singular > lost * singular[:, :1]
+        left = left * is_real[:, None]
+        along = left.mT @ residual
+        move = (right.mT @ (along / singular.where(is_real, 1.0)[..., None]))[..., 0] * free / scales
+
+        # Each held entry's gain, from the parts of its column and of the residual that the free ones leave.
+        spare = triangle - left @ (left.mT @ triangle)
+        spare_lengths, slopes = vector_norm(spare, dim=1), (spare.mT @ (residual - left @ along))[..., 0]
+        can_move = ~free & torch.where(slopes > 0, x < upper, x > lower) & (spare_lengths > lost)
+        gains = (slopes.abs() / spare_lengths).where(can_move, 0)
+        best = gains.amax(1, keepdim=True)
+
+        goal = (x + move).clamp(lower, upper)
+        reach = ((goal - x) / move).where(goal != x + move, 1.0)
+        share = reach.amin(1, keepdim=True)
+        stops = (reach == share) & (share < 1)
+        enters = (gains == best) & (best > lost * size) & (share == 1)
+        x = goal.where(stops, x.addcmul(share, move).clamp(lower, upper))
+        free = free & ~stops | enters
+        settled = 0 if (stops | enters).any() else settled + 1
+        if settled == 2:  # the second round refines the first
+            break
+    return x, along.square().sum((1, 2)) + best[:, 0].square()
