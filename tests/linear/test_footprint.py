@@ -58,6 +58,6 @@ def wide():
     ],
 )
 def test_a_job_that_cannot_fit_is_refused_with_its_size(job, monkeypatch):
-    monkeypatch.setattr(checks, "_capacity", lambda device: 2**27)
+    monkeypatch.setattr(checks, "capacity_of", lambda device: 2**27)
     with pytest.raises(MemoryError, match=r"needs about [\d.]+ GiB"):
         job()

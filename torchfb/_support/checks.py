@@ -17,6 +17,7 @@ import numpy
 import torch
 from torch import Tensor
 
+_LARGE_ARRAY = 2**22  # entries
 _LIBRARIES = tuple(path + os.sep for path in (os.path.dirname(os.path.dirname(__file__)), *torch.__path__))
 
 
@@ -62,6 +63,10 @@ def check_stopping(tol: float, max_iter: int) -> None:
 
 def as_real_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """Return ``value`` as a dense real tensor. Arrays and lists go to ``device``, or else to the CPU."""
+    if _is_large_array(value):
+        with warnings.catch_warnings():  # that the array may be read-only; nothing writes to it
+            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+            value = torch.from_numpy(value).to(device or "cpu")
     if not isinstance(value, Tensor):
         try:
             copy = numpy.array(value, order="C")  # floats stay float64
@@ -77,6 +82,17 @@ def as_real_tensor(name: str, value: Any, device: torch.device | None = None) ->
     if device is not None and value.device != device:
         raise ValueError(f"{name} is on {value.device} but the rest is on {device}; move it with .to().")
     return value
+
+
+def _is_large_array(value: Any) -> bool:
+    """Whether it is one of floats that torch can read in place, and that may be too large to copy."""
+    if not (isinstance(value, numpy.ndarray) and value.size >= _LARGE_ARRAY and value.ndim > 1):
+        return False
+    return (
+        value.dtype in (numpy.float16, numpy.float32, numpy.float64)
+        and value.flags.forc
+        and value.flags.aligned
+    )
 
 
 def label_codes(name: str, labels: Any) -> tuple[list[Any], Tensor]:
@@ -102,18 +118,21 @@ def label_codes(name: str, labels: Any) -> tuple[list[Any], Tensor]:
 
 def check_finite(name: str, value: Tensor) -> None:
     """Refuse NaN and infinity, naming the first such entry."""
-    if math.isfinite(value.detach().sum()):  # one fast pass; only an overflowing sum needs the slow one
+    value = value.detach()  # a sum is the fastest pass, but may overflow
+    if math.isfinite(value.sum()) or all(map(math.isfinite, value.aminmax())):
         return
-    bad = (~value.isfinite()).nonzero()
-    if len(bad):
-        raise ValueError(
-            f"{name} holds NaN or infinity, first at index {bad[0].tolist()}; remove or impute such values."
-        )
+    rows = max(1, _LARGE_ARRAY // value.shape[1:].numel())
+    for turn, part in enumerate(value.split(rows) if value.ndim else [value]):
+        for place in (~part.isfinite()).nonzero()[:1].tolist():
+            place = place and [place[0] + turn * rows, *place[1:]]
+            raise ValueError(
+                f"{name} holds NaN or infinity, first at index {place}; remove or impute such values."
+            )
 
 
 def check_memory(what: str, size: float, device: torch.device, remedy: str) -> None:
     """Refuse work that needs ``size`` bytes on a device that has fewer."""
-    capacity = _capacity(device)
+    capacity = capacity_of(device)
     if size > capacity:
         raise MemoryError(
             f"{what} needs about {size / 2**30:,.1f} GiB, but {device} has {capacity / 2**30:,.1f} GiB; "
@@ -121,7 +140,8 @@ def check_memory(what: str, size: float, device: torch.device, remedy: str) -> N
         )
 
 
-def _capacity(device: torch.device) -> float:
+def capacity_of(device: torch.device) -> float:
+    """The bytes that this process may hold on ``device``."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     if not hasattr(os, "sysconf"):
@@ -130,6 +150,8 @@ def _capacity(device: torch.device) -> float:
 
     page = os.sysconf("SC_PAGE_SIZE")
     limits = [os.sysconf("SC_PHYS_PAGES") * page, _container_limit()]
+    if (data := resource.getrlimit(resource.RLIMIT_DATA)[0]) != resource.RLIM_INFINITY:
+        limits.append(data)
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:
         with suppress(OSError):  # torch's libraries alone map gigabytes

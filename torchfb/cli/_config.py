@@ -23,7 +23,9 @@ _QUIET_TRAINER = {
 _PARSER_NOISE = ("Does not validate", "Subtypes:", "Errors:", "Given value", "Expected a <class 'NoneType'>")
 
 
-def build(name: str, device: torch.device | None, seed: int | None, folds: int | None) -> Any:
+def build(
+    name: str, device: torch.device | None, seed: int | None, folds: int | None, official: bool = False
+) -> Any:
     """The config's ``model``, ``data``, ``trainer`` and ``ckpt_path``. Arguments that are not None win.
 
     Its ``inputs`` are the config's own file, and every text in it that may name another.
@@ -48,6 +50,10 @@ def build(name: str, device: torch.device | None, seed: int | None, folds: int |
         if "data.init_args.folds" not in config:
             raise ValueError(f"The data of {name} have no folds; leave out --folds.")
         config.data.init_args.folds = folds
+    if official:
+        if folds is not None or "data.init_args.official" not in config:
+            raise ValueError("--official takes the place of --folds, and only for MNIST's nines.")
+        config.data.init_args.official = True
     if seed is not None:
         config.seed_everything = seed
         for key in ("data.init_args.seed", "model.init_args.head.init_args.seed"):

@@ -15,6 +15,7 @@ _EXAMPLES = """examples:
   torchfb fit sales.csv --target revenue --time date --report report/
   torchfb fit policies.csv --target claims --exposure years --model linear
   torchfb fit train.csv --target y --test test.csv
+  torchfb fit mnist9 --official
   torchfb fit --config mnist9_svm.yaml --device cuda"""
 
 
@@ -77,6 +78,7 @@ def add_parser(subparsers: Any) -> None:
 
     add = parser.add_argument_group("run").add_argument
     add("--folds", type=int, metavar="N", help="by default 5 or 10, by the model and the number of rows")
+    add("--official", action="store_const", const=True, help="fit all of mnist9, and score its test images")
     add("--seed", type=int, metavar="N", help="for the folds and the hidden layer (default 0)")
     add("--device", help="cpu (the default), cuda or cuda:N")
     add("--out", metavar="FILE", help="save the model, such as model.safetensors")
@@ -92,6 +94,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     if arguments.config is not None or arguments.source == "mnist9":
         from torchfb.cli._fit_config import fit
+    elif arguments.official:
+        raise ValueError("--official is for mnist9; to score a table on another, give that one as --test.")
     else:
         from torchfb.cli._fit_table import fit
 

@@ -18,7 +18,7 @@ from torchfb.data._internal import guess, importance, outputs, positive_class, s
 from torchfb.lightning._internal import FoldDataModule, SolvingModule, solved_model
 from torchfb.storage._internal import describe
 
-_OWN_OPTIONS = {"run", "source", "config", "folds", "seed", "device", "out", "report", "json"}
+_OWN_OPTIONS = {"run", "source", "config", "folds", "official", "seed", "device", "out", "report", "json"}
 
 
 def fit(arguments: argparse.Namespace) -> Outcome | None:
@@ -29,7 +29,7 @@ def fit(arguments: argparse.Namespace) -> Outcome | None:
         if value is not None and name not in _OWN_OPTIONS and (name != "model" or arguments.config):
             raise ValueError(f"--{name.replace('_', '-')} is for tables; edit a copy of {path} instead.")
     device = None if arguments.device is None else usable_device(arguments.device)
-    config = build(str(path), device, arguments.seed, arguments.folds)
+    config = build(str(path), device, arguments.seed, arguments.folds, bool(arguments.official))
     module, data, trainer = config.model, config.data, config.trainer
     check_outputs(arguments.out, arguments.report, config.inputs)
     _check_can_output(arguments, module, data)

@@ -14,7 +14,7 @@ from torchfb.data import load_dataset
 
 from ._data import Fold, FoldDataModule
 
-_ROWS_PER_CLASS = 5000
+_ROWS_PER_CLASS, _LABELS = 5000, ("other", "nine")
 _SCALINGS: dict[str, Callable[[Tensor], Tensor]] = {
     "unit_norm": lambda x: torch.nn.functional.normalize(x, dim=1),
     "unit_interval": lambda x: x / 255,
@@ -33,7 +33,10 @@ class MNIST9DataModule(FoldDataModule):
         seed: Decides which images are drawn, the split and the order.
         scaling: "unit_norm" gives each image length 1; "unit_interval" divides by 255; "raw" does nothing.
         full: Use all 60,000 training images, of which a tenth are nines.
+        official: Train on all 60,000, and hold out the official 10,000 test images instead of a fold.
     """
+
+    official = False  # in a pickle before format 4
 
     def __init__(
         self,
@@ -44,11 +47,12 @@ class MNIST9DataModule(FoldDataModule):
         seed: int = 0,
         scaling: Literal["unit_norm", "unit_interval", "raw"] = "unit_norm",
         full: bool = False,
+        official: bool = False,
     ) -> None:
         super().__init__(batch_size, folds, fold, seed)
         if scaling not in _SCALINGS:
             raise ValueError(f"scaling must be one of {', '.join(_SCALINGS)}, not {scaling!r}.")
-        self.root, self.scaling, self.full = root, scaling, full
+        self.root, self.scaling, self.full, self.official = root, scaling, full or official, official
 
     def state_dict(self) -> dict[str, Any]:
         """The scaling and the labels, as plain data for a checkpoint."""
@@ -65,6 +69,14 @@ class MNIST9DataModule(FoldDataModule):
             classes = [generator.choice(rows, _ROWS_PER_CLASS, replace=False) for rows in classes]
         drawn = torch.from_numpy(generator.permutation(np.concatenate(classes)))
         x, y, scale = data.x[drawn], is_nine[drawn].long(), _SCALINGS[self.scaling]
+        if self.official:
+            test = load_dataset("mnist_test", self.root)
+            note = (
+                "The model is fitted to MNIST's 60,000 training images, and scored on its 10,000 test images."
+            )
+            return Fold(
+                (scale(x.float()), y), (scale(test.x.float()), (test.y == 9).long()), _LABELS, None, (note,)
+            )
         train, val, notes = self._split(y)
         if not self.full:
             notes += (
@@ -72,4 +84,4 @@ class MNIST9DataModule(FoldDataModule):
                 "classes; in all of MNIST, a tenth are nines.",
             )
         train_data, val_data = ((scale(x[rows].float()), y[rows]) for rows in (train, val))
-        return Fold(train_data, val_data, ("other", "nine"), None, notes)
+        return Fold(train_data, val_data, _LABELS, None, notes)

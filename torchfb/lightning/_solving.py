@@ -10,13 +10,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchfb._support.batches import inputs_of, map_tensors, split_weighted_batch
 from torchfb._support.checks import warn
 from torchfb._support.distributed import ProcessGroup
 from torchfb._support.precision import full_precision, has_float64
 from torchfb.linear import GLMResult, LassoResult, SVMResult
 from torchfb.linear._internal import take_rows
 from torchfb.nn import ELMHead, LinearHead, LinearSVM
-from torchfb.nn._internal import is_fitted
+from torchfb.nn._internal import Transform, check_scratch, frozen, is_fitted
 from torchfb.result import DataWarning
 from torchfb.storage._internal import build, describe
 
@@ -31,6 +32,7 @@ class SolvingModule(BaseModule):
 
     Args:
         solved: The module to fit; or, from a checkpoint, its blueprint.
+        transform: A frozen map from a batch's inputs to those of ``solved``.
         options: The constructor's other arguments, which go to the solver.
 
     Attributes:
@@ -42,8 +44,14 @@ class SolvingModule(BaseModule):
     _unsolved = 0  # batches read since the last solve
     _unfinished = _unvalidated = False
 
-    def __init__(self, solved: Any, options: dict[str, Any]) -> None:
+    def __init__(self, solved: Any, transform: Transform | None, options: dict[str, Any]) -> None:
         super().__init__()
+        if isinstance(transform, Mapping):
+            raise ValueError("This checkpoint cannot hold its transform's code; give it again as transform=.")
+        if not (transform is None or callable(transform)):
+            raise TypeError(f"transform must be a module or a function, not a {type(transform).__name__}.")
+        check_scratch(options.get("scratch"))
+        self.transform = transform
         self._rebuilt = isinstance(solved, Mapping)
         if self._rebuilt and not solved:
             raise ValueError(
@@ -60,15 +68,16 @@ class SolvingModule(BaseModule):
         self.result: LassoResult | GLMResult | SVMResult | None = None
         self._options = options
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Any) -> Tensor:
         """The outputs, in full precision: a solution's weights may cancel beyond what bfloat16 holds."""
-        with full_precision(x.device):
+        x = self._features(x)
+        with full_precision(self._solved.weight.device):
             return self._solved(x)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """The predictions for ``x``, or for a batch that starts with it."""
-        x = batch if isinstance(batch, Tensor) else batch[0]
-        with full_precision(x.device):
+        x = self._features(inputs_of(batch))
+        with full_precision(self._solved.weight.device):
             return self._solved.predict(x)
 
     def setup(self, stage: str) -> None:
@@ -88,14 +97,13 @@ class SolvingModule(BaseModule):
             self._solved.cpu()
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
-        """Take in a batch of (x, y) or (x, y, sample_weight), and solve after the last."""
+        """Take in a batch of (x, y) or (x, y, sample_weight), or a dict, and solve after the last."""
         if not self._unfinished:  # resumed from a checkpoint between the solve and the end of its epoch
             self.trainer.should_stop = True
             return
-        if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
-            raise TypeError(f"{type(self).__name__} needs batches of (x, y) or (x, y, sample_weight).")
         rows, device = self._own_rows(batch_idx), self._solved.weight.device
-        self._absorb(*(_taken(part, rows, device) for part in batch))
+        x, y, weights = (_taken(part, rows, device) for part in split_weighted_batch(batch))
+        self._absorb(x, y, weights)
         self._unsolved += 1
         if self.trainer.is_last_batch or batch_idx + 1 >= self.trainer.num_training_batches:
             self._finish()
@@ -144,6 +152,8 @@ class SolvingModule(BaseModule):
         checkpoint[_UNFINISHED_KEY] = self._unfinished
         arguments = {name: value for name, value in self._options.items() if _is_plain(value)}
         arguments[self._argument] = {}
+        if self.transform is not None:  # the constructor will ask for it
+            arguments["transform"] = {}
         with suppress(TypeError):  # the constructor will ask for the module
             arguments[self._argument] = describe(self._solved)
         # LightningCLI would parse "hyper_parameters" as a config. load_from_checkpoint reads both keys.
@@ -161,6 +171,18 @@ class SolvingModule(BaseModule):
         if self._rebuilt:
             self._solved.to(checkpoint["state_dict"][f"{self._argument}.weight"].dtype)
             self._rebuilt = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        has_transform = "transform" in state or "transform" in state["_modules"]
+        super().__setstate__(state if has_transform else state | {"transform": None})  # as before format 4
+
+    def _features(self, x: Any) -> Any:
+        """The inputs of the head or SVM, on its device, which need not be the transform's."""
+        if self.transform is None:
+            return x
+        with frozen(self.transform):
+            features = self.transform(map_tensors(lambda part: part.to(self.device), x))
+        return map_tensors(lambda part: part.to(self._solved.weight.device), features)
 
     @property
     def _solved(self) -> ELMHead | LinearHead | LinearSVM:
@@ -184,12 +206,12 @@ class SolvingModule(BaseModule):
 
     def _evaluate(self, batch: Any, prefix: str) -> None:
         if self.trainer.state.fn != "fit" or (is_fitted(self._solved) and not self._unsolved):
-            self._compare(self.predict_step(batch), batch[1], prefix)
+            self._compare(self.predict_step(batch), split_weighted_batch(batch)[1], prefix)
 
     def _forget(self) -> None:
         raise NotImplementedError
 
-    def _absorb(self, x: Tensor, y: Tensor, sample_weight: Tensor | None = None) -> None:
+    def _absorb(self, x: Any, y: Tensor, sample_weight: Tensor | None) -> None:
         raise NotImplementedError
 
     def _solve(self, group: ProcessGroup) -> LassoResult | GLMResult | SVMResult:
@@ -200,12 +222,10 @@ class SolvingModule(BaseModule):
 
 
 def _taken(part: Any, rows: slice, device: torch.device) -> Any:
-    """Those rows of a tensor, or of each tensor in a pair such as (time, event), on ``device``."""
-    if isinstance(part, tuple | list) and all(map(torch.is_tensor, part)):
-        return [_taken(each, rows, device) for each in part]
-    if not torch.is_tensor(part):
-        return part
-    return (part if rows == slice(None) else take_rows(part, rows)).to(device)
+    """Those rows of a tensor, of each tensor in a dict or a pair, or of a list of texts; on ``device``."""
+    if rows != slice(None) and isinstance(part, tuple | list) and not all(map(torch.is_tensor, part)):
+        return part[rows]
+    return map_tensors(lambda each: (each if rows == slice(None) else take_rows(each, rows)).to(device), part)
 
 
 def _is_plain(value: Any) -> bool:

@@ -13,10 +13,10 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from torchmetrics import MeanMetric, SumMetric
 
+from torchfb._support.batches import inputs_of, split_batch
 from torchfb.methods._internal import as_penalty
 from torchfb.prox import Penalty
 
-from ._dicts import inputs_of, split_batch
 from ._module import BaseModule
 
 

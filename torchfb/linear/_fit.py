@@ -19,10 +19,10 @@ from torchfb.linear._general.partial_likelihood import check_events
 from torchfb.linear._model import Data, Model
 from torchfb.linear._results import GLMResult, LassoResult
 from torchfb.linear._rows.folds import FOLDS, fold_of
-from torchfb.linear._rows.matrix import on_all_columns, take_rows
+from torchfb.linear._rows.matrix import Matrix, on_all_columns, take_rows
 from torchfb.linear._rows.rows import Rows
-from torchfb.linear._rows.statistics import FoldStatistics, Statistics
-from torchfb.linear._selection.search import Choice, Strength, cross_validate
+from torchfb.linear._rows.statistics import FoldStatistics, Part, Statistics
+from torchfb.linear._selection.search import Choice, Strength, cross_validate, validate
 from torchfb.linear._solver import Solver, strengths
 from torchfb.prox import Constraint
 from torchfb.prox._internal import terms_of
@@ -96,10 +96,12 @@ def fit(
     x0: Any = None,
     max_inputs: int | None = None,
     one_standard_error: bool = False,
+    validation: Part | None = None,
 ) -> Fit:
     """Choose at most ``max_inputs`` columns, cross-validate each ``"cv"``, and solve.
 
-    ``x0``, the callback's ``x`` and the result's are (columns, outputs), with all the columns.
+    ``x0``, the callback's ``x`` and the result's are (columns, outputs), with all the columns. Any
+    ``validation`` rows choose the strengths in place of the folds.
     """
     whole = data.of_folds(range(FOLDS)) if isinstance(data, FoldStatistics) else data
     if isinstance(whole, Rows):
@@ -114,11 +116,14 @@ def fit(
             model = model.on_best_columns(whole, max_inputs)
             x0 = None if x0 is None else x0[model.columns]
         solver = model.solver(whole)
-        if lam == "cv" or l2 == "cv":
+        if lam != "cv" and l2 != "cv":
+            choice = Choice(*strengths(lam, l2))
+        elif validation is not None:
+            rows = sum(gather(len(whole), model.group))
+            choice = validate(solver, {0: model.with_held_out(whole, validation)}, lam, l2, rows)
+        else:
             counts, split = _counts(data, model), partial(model.split, data)
             choice = cross_validate(solver, counts, split, lam, l2, one_standard_error)
-        else:
-            choice = Choice(*strengths(lam, l2))
 
         def export(w: Tensor) -> Tensor:
             return on_all_columns(w[0].to(dtype).contiguous(), model.columns, width)
@@ -134,6 +139,7 @@ def fit(
             if not (found.status is Status.STALLED and settings.is_default and choice.fallback):
                 break
             choice = choice.fallback
+    choice = choice if validation is None else replace(choice, fits={})  # those have seen every fold
 
     lams, l2s = choice.lams.ravel(), choice.l2s.ravel()
     fields: dict[str, Any] = found.reported()
@@ -162,7 +168,7 @@ def held_out_outputs(
     result = torch.zeros(len(folds), outputs, dtype=torch.float64, device=folds.device)
     for fold in which:
         (w, intercept), rows = without(fold), (folds == fold).nonzero()[:, 0]
-        result[rows] = take_rows(x, rows).double() @ w.double() + intercept
+        result[rows] = Matrix(take_rows(x, rows)).times(w.double()) + intercept
     return result
 
 

@@ -1,9 +1,10 @@
 """What torchfb's other packages may use of this one, beside its public names."""
 
-from torchfb.linear._api.svm import check_svm_size, mescom_svm, newton_svm
+from torchfb.linear._api.svm import check_svm_size, chunked_svm, mescom_svm, newton_svm, svm_takes_chunks
 from torchfb.linear._driver import MAX_ITER, Settings
 from torchfb.linear._fit import Fit, fit, held_out_outputs
 from torchfb.linear._general.objective import check_size
+from torchfb.linear._hinge.loss import SquaredHinge
 from torchfb.linear._model import Model
 from torchfb.linear._rows.downdating import UNSEEN, downdated, nearest_rows
 from torchfb.linear._rows.folds import (
@@ -15,6 +16,7 @@ from torchfb.linear._rows.folds import (
     repeat_by_chance,
     row_keys,
 )
+from torchfb.linear._rows.lazy import LazyRows, are_many
 from torchfb.linear._rows.matrix import as_rows, is_sparse, join_rows, take_columns, take_rows
 from torchfb.linear._rows.rows import Rows, check_offset
 from torchfb.linear._rows.statistics import FoldStatistics, Statistics, check_gram_memory
@@ -29,17 +31,21 @@ __all__ = [
     "Fit",
     "FoldStatistics",
     "Groups",
+    "LazyRows",
     "Model",
     "Rows",
     "Settings",
+    "SquaredHinge",
     "Statistics",
     "Strength",
+    "are_many",
     "as_rows",
     "check_gram_memory",
     "check_offset",
     "check_size",
     "check_strength",
     "check_svm_size",
+    "chunked_svm",
     "downdated",
     "eliminate",
     "fit",
@@ -53,6 +59,7 @@ __all__ = [
     "newton_svm",
     "repeat_by_chance",
     "row_keys",
+    "svm_takes_chunks",
     "take_columns",
     "take_rows",
 ]

@@ -8,8 +8,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchfb._support.distributed import ProcessGroup, total
+from torchfb._support.distributed import ProcessGroup
 from torchfb.linear._driver import Run, Settings
+from torchfb.linear._general.chunked import ChunkedLoss
 from torchfb.linear._general.objective import TotalLoss
 from torchfb.linear._general.partial_likelihood import PartialLikelihood
 from torchfb.linear._general.penalty_term import PiecewiseTerm
@@ -20,6 +21,8 @@ from torchfb.linear._quadratic.solver import LassoSolver
 from torchfb.linear._quadratic.squared_error import Quadratic
 from torchfb.linear._quadratic.weighted import WeightedLassoSolver
 from torchfb.linear._rows.folds import FOLDS
+from torchfb.linear._rows.lazy import LazyRows
+from torchfb.linear._rows.matrix import Matrix
 from torchfb.linear._rows.rows import Rows
 from torchfb.linear._rows.statistics import FoldStatistics, Part, Statistics
 from torchfb.linear._selection.best_columns import best_columns
@@ -92,6 +95,8 @@ class Model:
         rows = rows.as_rows() if isinstance(rows, Statistics) else rows
         if self.loss.targets == "survival":
             return PartialLikelihood.of(rows, self.loss, self.group)
+        if isinstance(rows.features, LazyRows):
+            return ChunkedLoss.of(rows, self.loss, self.intercept, self.group)
         matrix = TotalLoss.matrix_of(rows, self.intercept, self.group)
         return TotalLoss(matrix, rows.targets.double(), rows.offset, self.loss, self.intercept)
 
@@ -115,12 +120,15 @@ class Model:
     def split(self, data: Data, fold: int) -> tuple[Solver, Solver]:
         """The solver without ``fold``, and the one that scores models on it."""
         assert not isinstance(data, Statistics)
-        train, held_out = self.without(data, fold), data.of_folds([fold])
+        return self.with_held_out(self.without(data, fold), data.of_folds([fold]))
+
+    def with_held_out(self, train: Part, held_out: Part) -> tuple[Solver, Solver]:
+        """The solver of ``train``, and the one that scores models on ``held_out``."""
         if self.loss.targets == "classes":  # a class that the other folds lack has no finite loss
             assert isinstance(train, Rows)
             assert isinstance(held_out, Rows)
-            unseen = total(train.targets.sum(0), self.group) == 0
-            held_out = held_out.where(held_out.targets @ unseen.double() == 0)
+            if (unseen := Matrix(train.targets, None, True, self.group).mean == 0).any():
+                held_out = held_out.where(Matrix(held_out.targets).times(unseen.double()) == 0)
         return self.solver(train), replace(self, intercept=True).solver(held_out)
 
 

@@ -111,6 +111,10 @@ class Solver(ABC):
     def curvatures(self) -> Tensor:
         """The ``l2`` that would halve each column's coefficients near the null model, were it alone."""
 
+    def on_sample(self) -> Solver | None:
+        """A solver of a share of the rows, which stand for them all; None unless they are many."""
+        return None
+
     def stages(self, lams: np.ndarray, l2s: np.ndarray) -> Iterator[slice]:
         """The runs of steps that are best solved together."""
         return (slice(step, step + 1) for step in range(len(lams)))

@@ -173,7 +173,7 @@ class ELMHead(Head):
                 "A layer cannot be learned from censored times; use a random layer, or LinearHead."
             )
         count, outputs = max(SAMPLE_ROWS, ROWS_PER_CENTRE * self._built_units), self._outputs_for(stream)
-        rows = _last_keys(with_indicators(Rows.join(stream.batches), outputs), count) if stream else None
+        rows = with_indicators(_last_keys(Rows.join(stream.batches), count), outputs) if stream else None
         if group is not None:
             parts = [part for part in gather(rows and rows.map(Tensor.cpu), group) if part]
             rows = _last_keys(Rows.join(parts).map(lambda tensor: tensor.to(self.weight.device)), count)

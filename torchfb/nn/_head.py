@@ -21,10 +21,11 @@ from torchfb.linear._internal import (
     Strength,
     check_strength,
 )
-from torchfb.nn._batches import Transform, batches, frozen
+from torchfb.nn._batches import Transform, frozen
 from torchfb.nn._features import are_equal
 from torchfb.nn._head_solver import HeadSolver
 from torchfb.nn._merging import merged, without
+from torchfb.nn._spool import Scratch, check_scratch
 from torchfb.nn._stream import History, RowStream
 from torchfb.nn._targets import ClassWeight
 from torchfb.result import Callback
@@ -46,6 +47,8 @@ class Head(HeadSolver):
         class_weight: ClassWeight = None,
         groups: Any = None,
         transform: Transform | None = None,
+        validation: tuple[Any, ...] | Iterable[Any] | None = None,
+        scratch: Scratch = None,
         calibrate: bool = True,
         x0: Tensor | None = None,
         tol: float = 1e-6,
@@ -54,12 +57,13 @@ class Head(HeadSolver):
         process_group: ProcessGroup = None,
         method: str | methods.Method | None = None,
     ) -> LassoResult | GLMResult:
-        """Fit afresh, in one pass over the rows. If it fails, an earlier fit stays as it was.
+        """Fit afresh. If it fails, an earlier fit stays as it was.
 
         Args:
-            x: Rows of inputs; or, without ``y``, a loader of (x, y) or (x, y, sample_weight) batches.
-            y: Class indices, float targets, a matrix of 0/1 labels for the logistic loss, or
-                ``(time, event)`` for the Cox loss.
+            x: Rows of inputs, which may be a memory-mapped array, or (sequences, tokens, features). Without
+                ``y``, a loader of (x, y), (x, y, sample_weight) or dict batches, which is read once.
+            y: Class indices, of which −100 leaves a row out; float targets; a matrix of 0/1 labels for the
+                logistic loss; or ``(time, event)`` for the Cox loss.
             sample_weight: Non-negative row weights.
             offset: A known term of the outputs, such as the log of an exposure, for each row or for each row
                 and output. Give :meth:`predict` the new rows' own.
@@ -70,29 +74,24 @@ class Head(HeadSolver):
             transform: A frozen map from ``x`` to the head's inputs, such as a backbone. It runs once,
                 without gradients, and a module or its method runs in evaluation mode. Strings, dicts and
                 a tokenizer's output reach it as they are.
+            validation: Rows on which to choose the strengths, in place of folds: a loader, or a tuple
+                ``(x, y)`` that may go on with their ``sample_weight`` and ``offset``. They are not fitted.
+            scratch: The folder of the private file that takes rows which outgrow memory; by default the
+                system's for temporary files.
 
         The other arguments are those of :meth:`solve`.
         """
         settings = Settings(self.method if method is None else method, tol, max_iter, callback)
         check_float64(device := self.weight.device)
-        if y is None and not (sample_weight is None and groups is None and offset is None):
-            raise ValueError(
-                "A loader takes no sample_weight, offset or groups; put weights third in each batch, or give "
-                "each batch to update."
-            )
-        y, sample_weight, offset, groups = self._by_label(x, y, sample_weight, offset, groups)
-        stream, groups = RowStream(), Groups.balanced(groups, self.seed or 0, process_group)
-        with frozen(transform), together(process_group):
-            if y is not None:
-                whole = self._read(x, y, sample_weight, offset, groups, transform, complete=True)
-            else:
-                for rows, targets, weights in batches(x, device):
-                    batch = self._read(rows, targets, weights, None, None, transform)
-                    stream = self._extend(stream, batch.weighing_classes(class_weight))
-        if y is not None:  # balancing the classes communicates, so it comes after the checks
-            stream = self._extend(stream, whole.weighing_classes(class_weight, True, process_group))
+        check_scratch(scratch)
+        shared, held_out = (class_weight, transform, scratch, process_group), None
+        if validation is not None:
+            held_out = self._gather(self._validation_parts(validation), None, *shared)
+        stream = self._gather((x, y, sample_weight, offset), groups, *shared)
         with self._lock, full_precision(device):
-            return self._solve(stream, self.lam, self.l2, settings, calibrate, x0, process_group)
+            return self._solve(
+                stream, self.lam, self.l2, settings, calibrate, x0, process_group, scratch, held_out
+            )
 
     @torch.no_grad()
     def update(
@@ -104,6 +103,8 @@ class Head(HeadSolver):
         offset: Tensor | None = None,
         class_weight: ClassWeight = None,
         groups: Any = None,
+        transform: Transform | None = None,
+        scratch: Scratch = None,
     ) -> None:
         """Add a batch to the rows seen so far. The weights change at the next :meth:`solve`.
 
@@ -111,12 +112,14 @@ class Head(HeadSolver):
         threads may call this at once. A head that was pruned, or loaded without its statistics, refuses.
         """
         check_float64(self.weight.device)
-        with self._lock:
+        check_scratch(scratch)
+        with self._lock, frozen(transform):
             stream = self._held_rows("This head")
             y, sample_weight, offset, groups = self._by_label(x, y, sample_weight, offset, groups)
             groups = Groups.of(groups, self._stream.dealt)
-            batch = self._read(x, y, sample_weight, offset, groups, classes=self._classes_with(y))
-            self._stream, self._rows_lost = self._extend(stream, batch.weighing_classes(class_weight)), False
+            batch = self._read(x, y, sample_weight, offset, groups, transform, classes=self._classes_with(y))
+            self._stream = self._extend(stream, batch.weighing_classes(class_weight), scratch)
+            self._rows_lost = False
 
     @torch.no_grad()
     def solve(
@@ -144,7 +147,9 @@ class Head(HeadSolver):
         l2 = check_strength("l2", self.l2 if l2 is None else l2)
         check_float64(self.weight.device)
         with self._lock, full_precision(self.weight.device):
-            return self._solve(self._held_rows("This head"), lam, l2, settings, calibrate, x0, process_group)
+            with together(process_group):
+                (stream := self._held_rows("This head")).check_unchanged()
+            return self._solve(stream, lam, l2, settings, calibrate, x0, process_group)
 
     @torch.no_grad()
     def merge(self, *others: Head, **options: Any) -> LassoResult | GLMResult:
@@ -207,6 +212,21 @@ class Head(HeadSolver):
     def reset(self) -> None:
         """Start a new set of rows for :meth:`update`. The fitted weights stay until the next solve."""
         self._stream, self._rows_lost = RowStream(), False
+
+    def _validation_parts(self, validation: Any) -> tuple[Any, Any, Any, Any]:
+        if "cv" not in (self.lam, self.l2) or self.one_standard_error:
+            raise ValueError(
+                "validation chooses the strength with the least loss, so the head needs lam='cv' or l2='cv', "
+                "and no one_standard_error; change those, or leave validation out."
+            )
+        if not isinstance(validation, tuple):
+            return validation, None, None, None
+        if not 2 <= len(validation) <= 4:
+            raise ValueError(
+                "validation must be a loader, or (x, y) with any sample_weight and offset after them."
+            )
+        x, y, weights, offset = (*validation, None, None)[:4]
+        return x, y, weights, offset
 
     def _held_rows(self, name: str) -> RowStream:
         """The summary of all the rows behind the weights."""

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchfb.linear._internal import Rows
 from torchfb.nn._fitted import FittedModule
 from torchfb.nn._head import Head
 from torchfb.nn._readout import Readout
 from torchfb.nn._stream import RowStream
+from torchfb.nn._svm import LinearSVM
 
 
 class Predicts(NamedTuple):
@@ -49,6 +51,11 @@ def predictions_and_probabilities(model: Readout, parts: Sequence[Tensor]) -> tu
     """Both from one pass over the ``parts`` of the rows. Only a calibrated model has probabilities."""
     scores = torch.cat([model._finite_outputs(part) for part in parts])
     return model._predictions(scores), model._probabilities(scores, "") if model._calibrated else None
+
+
+def svm_rows(svm: LinearSVM, x: Any, y: Any, weights: Any) -> Rows:
+    """One batch for the SVM, checked."""
+    return svm._read(x, y, weights, None)
 
 
 def arguments_of(model: Any) -> dict[str, Any]:

@@ -97,7 +97,9 @@ class Readout(FittedModule):
         x = self._rows(x)
         if is_sparse(x):
             return x
-        x = as_real_tensor("x", x, self.weight.device).detach()
+        x = as_real_tensor(
+            "x", x, None if x.is_cpu else self.weight.device
+        ).detach()  # it may stay on the host
         if x.ndim != 2:
             raise ValueError(
                 f"x has shape {tuple(x.shape)}; reshape it to (rows, {self.in_features}) to fit."

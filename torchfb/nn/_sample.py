@@ -55,7 +55,11 @@ class HeldOutSample:
     def of(batch: Rows, classes: int) -> HeldOutSample:
         """A copy to :meth:`join` later. Thinning reads from the device, so few rows are left for then."""
         sample = HeldOutSample.of_all(batch, classes)
-        return sample.thinned() if len(batch) > _SAMPLE_ROWS else sample.map(torch.clone)
+        return (
+            sample.thinned()
+            if len(batch) > _SAMPLE_ROWS
+            else sample.map(lambda part: part.to(batch.device, copy=True))
+        )
 
     @staticmethod
     def of_all(batch: Rows, classes: int) -> HeldOutSample:
@@ -142,7 +146,7 @@ def held_out_residuals(
     """A regression's residuals (rows, outputs), each from a solve without its fold, and their weights."""
     if isinstance(data, Rows):  # they have their offsets, which the sample lacks
         assert data.keys is not None
-        rows = data[data.keys.argsort()[:_SAMPLE_ROWS]]
+        rows = data[data.keys.argsort()[:_SAMPLE_ROWS]].read()
     else:
         few = sample.in_few_folds()
         rows = Rows(layer(few.inputs.to(dtype)), few.targets, few.weights, keys=few.keys)

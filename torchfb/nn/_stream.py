@@ -6,6 +6,7 @@ import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntFlag
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,16 +20,20 @@ from torchfb.linear._internal import (
     FOLDS,
     FoldStatistics,
     Groups,
+    LazyRows,
     Rows,
+    are_many,
     check_offset,
     check_size,
     is_sparse,
+    join_rows,
     mostly_copies,
     row_keys,
 )
 from torchfb.losses import Loss
-from torchfb.nn._features import FeatureMap
+from torchfb.nn._features import ChosenInputs, FeatureMap
 from torchfb.nn._sample import HeldOutSample
+from torchfb.nn._spool import KeptRows, Scratch
 from torchfb.nn._targets import (
     ClassWeight,
     Kind,
@@ -73,7 +78,8 @@ class RowStream:
         multilabel: Whether each output is a yes or no of its own.
         hashed: How many rows were given a fold by their own hash, batch by batch.
         dealt: The groups that ``fit`` gave folds, which their later rows must share; as in ``Groups``.
-        size: The bytes of the inputs in ``batches``.
+        size: As in :class:`KeptRows`, and so is ``file``.
+        borrowed: If the first batch's inputs are the user's own, and not a copy, their checksum.
         history: What ``merge`` and ``forget`` must know to give the fresh fit, or refuse.
         sources: A random number for each head that began these rows, so that none is merged twice.
     """
@@ -89,14 +95,16 @@ class RowStream:
     dealt: Tensor | None = None
     history: History = History.NONE
     sources: frozenset[int] = frozenset()
+    file: Any = None
+    borrowed: tuple[int, ...] = ()
 
     @staticmethod
     def of(
         x: Tensor, y: Tensor, sample_weight: Any, offset: Any, kind: Kind, loss: Loss, outputs: int
     ) -> RowStream:
         """One batch, with its targets, weights and offset checked."""
-        weights, totals, flat = check_row_weights(sample_weight, len(x), x.device), None, y.ndim == 1
-        offset = None if offset is None else check_offset(offset, len(x), outputs, x.device)
+        weights, totals, flat = check_row_weights(sample_weight, len(x), y.device), None, y.ndim == 1
+        offset = None if offset is None else check_offset(offset, len(x), outputs, y.device)
         history = History.NONE if offset is None else History.OFFSETS
         if weights is not None and (weights != 1).any():
             history |= History.SAMPLE_WEIGHTS
@@ -118,7 +126,8 @@ class RowStream:
             if len(y) != len(x):
                 raise ValueError(f"y has {len(y)} times; give one for each of the {len(x)} rows.")
         else:
-            loss.check(y := target_matrix(y, len(x), outputs))
+            y = target_matrix(y, len(x), outputs)
+            loss.check(y := y if kind == "labels" and are_many(len(y), 0, outputs) else y.double())
             if offset is not None and loss.is_squared_error:
                 y, offset = y - offset, None
         batches, multilabel = (Rows(x, y, weights, offset),), kind == "labels"
@@ -131,7 +140,10 @@ class RowStream:
         (batch,) = self.batches
         targets = batch.targets if complete else None
         keys = row_keys(hashed, seed, groups, targets) if len(batch) else batch.targets.new_empty(0).long()
-        batch, count = replace(batch, keys=keys), 0 if complete or groups is not None else len(batch)
+        batch, count = (
+            replace(batch, keys=keys.to(batch.device)),
+            0 if complete or groups is not None else len(batch),
+        )
         samples, dealt = (HeldOutSample.of(batch, self.classes),), None if groups is None else groups.dealt
         history = self.history | History.NO_GROUPS if groups is None else self.history
         return replace(self, batches=(batch,), samples=samples, hashed=count, dealt=dealt, history=history)
@@ -179,6 +191,8 @@ class RowStream:
             class_totals=None if old.class_totals is None else old.class_totals + new.class_totals,  # type: ignore[operator]
             hashed=old.hashed + new.hashed,
             size=old.size + new.size,
+            file=old.file,
+            borrowed=old.borrowed,
             dealt=Groups.both_dealt(old.dealt, new.dealt),
             history=history,
             sources=old.sources | new.sources,
@@ -246,10 +260,10 @@ class RowStream:
                 "mislead cross-validation. Use fit(x, y), give update a group for each row, or give lam and "
                 "l2 as numbers."
             )
-        keys = row_keys(rows.features, seed, None, rows.targets)
+        keys = row_keys(rows.features, seed, None, rows.targets).to(rows.device)
         samples = (HeldOutSample.of(replace(plain, keys=keys), self.classes),)
         return replace(
-            self, statistics=FoldStatistics(), batches=(replace(rows, keys=keys),), samples=samples
+            self, statistics=FoldStatistics(), batches=(replace(rows, keys=keys),), samples=samples, file=None
         )
 
     def widened(self, classes: int) -> RowStream:
@@ -268,40 +282,78 @@ class RowStream:
         """For the squared loss: the summary with its batches turned into statistics of the features."""
         statistics = self.statistics
         for batch in self.batches:
-            statistics = statistics.add(
-                with_indicators(batch, outputs), layer.width, lambda x: features_of(layer, x, dtype)
-            )
-        return replace(self, statistics=statistics, batches=(), size=0)
+            expand = partial(features_of, layer, dtype=dtype, device=batch.device)
+            statistics = statistics.add(with_indicators(batch, outputs), layer.width, expand)
+        return replace(self, statistics=statistics, batches=(), size=0, file=None, borrowed=())
 
     def compacted(self) -> RowStream:
         """The summary with the products that every solve needs already formed."""
         return replace(self, statistics=self.statistics.compacted())
 
-    def rows(self, layer: FeatureMap, loss: Loss, outputs: int, dtype: torch.dtype) -> Rows:
-        """For any other loss: the features and float64 targets of the batches' rows that weigh something."""
-        rows = Rows.join(self.batches).without_zero_weights()
+    def rows(
+        self,
+        layer: FeatureMap,
+        loss: Loss,
+        outputs: int,
+        dtype: torch.dtype,
+        group: ProcessGroup,
+        scratch: Scratch,
+    ) -> Rows:
+        """For any other loss: the features and encoded targets of the rows that weigh something.
+
+        They are lazy if any rank has many.
+        """
+        (rows,) = self.joined(scratch).batches
+        x, device = rows.features, rows.device
+        can_chunk = loss.targets != "survival" and not is_sparse(x)
+        able, many = zip(*gather((can_chunk, are_many(len(x), layer.width, outputs)), group), strict=True)
+        if all(able) and any(many):
+            rows = replace(rows, features=_lazy_features(layer, x, dtype, device, scratch))
+            check_size(rows.features, outputs, loss, fits=2, in_chunks=True)
+            return rows.lazy(loss, outputs).without_zero_weights()
+        rows = rows.without_zero_weights()
         x = rows.features
         if not is_sparse(x):
             size = 2 * len(x) * layer.width * dtype.itemsize  # the parts, and their concatenation
             remedy = "use fewer of either, or the squared loss, which keeps only statistics"
-            check_memory(f"Keeping {layer.width:,} features of {len(x):,} rows", size, x.device, remedy)
-        parts = [
-            features_of(layer, part, dtype) for part in ([x] if is_sparse(x) else x.split(_FEATURE_ROWS))
-        ]
-        x = parts[0] if len(parts) == 1 else torch.cat(parts)
+            check_memory(f"Keeping {layer.width:,} features of {len(x):,} rows", size, device, remedy)
+        parts = [x] if is_sparse(x) else x.split(_FEATURE_ROWS)
+        x = join_rows([features_of(layer, part, dtype, device) for part in parts])
         check_size(x, outputs, loss, fits=2)  # and that of a fold
         with torch.inference_mode(False):  # autograd refuses targets that were made in inference mode
             return replace(
                 rows, features=x, targets=loss.encode(with_indicators(rows, outputs).targets, outputs)
             )
 
-    def keeping_last(self) -> RowStream:
+    def keeping_last(self, scratch: Scratch) -> RowStream:
         """The summary with its own copy of the last batch, whose memory the caller may reuse."""
-        x = self.batches[-1].features
-        size = self.size + (x.values().nbytes * 3 if is_sparse(x) else x.nbytes)
-        remedy = "use fewer rows, or the squared loss on a fixed layer, which keeps only statistics"
-        check_memory("Keeping these rows", 2 * size, x.device, remedy)  # joining them doubles it
-        return replace(self, batches=(*self.batches[:-1], self.batches[-1].map(torch.clone)), size=size)
+        return self._with(KeptRows(self.batches[:-1], self.size, self.file).plus(self.batches[-1], scratch))
+
+    def borrowing(self) -> RowStream:
+        """The summary of one batch, with its own copy of all but the inputs, which are too many to copy."""
+        (batch,) = self.batches
+        own = replace(batch, features=batch.targets[:0]).map(torch.clone)
+        return replace(
+            self, batches=(replace(own, features=batch.features),), borrowed=_checksum(batch.features)
+        )
+
+    def check_unchanged(self) -> None:
+        """Refuse borrowed inputs that are no longer those of the fit."""
+        if self.borrowed and _checksum(self.batches[0].features) != self.borrowed:
+            raise ValueError(
+                "x has been changed in place since this head was fitted to it, and was too large to copy. "
+                "Fit the head again, or give fit a copy of x."
+            )
+
+    def joined(self, scratch: Scratch = None) -> RowStream:
+        """The summary with its batches as one."""
+        return self._with(KeptRows(self.batches, self.size, self.file).joined(scratch))
+
+    def _with(self, kept: KeptRows) -> RowStream:
+        is_same = bool(self.borrowed) and kept.batches[0].features is self.batches[0].features
+        if not is_same:
+            self.check_unchanged()  # since they have just been copied
+        return replace(self, **vars(kept), borrowed=self.borrowed if is_same else ())
 
     def of_all_ranks(self, group: ProcessGroup, device: torch.device) -> RowStream:
         """The sum of the ranks' summaries. Each keeps its batches to itself."""
@@ -311,11 +363,17 @@ class RowStream:
         return sum(map(RowStream.from_state, states), RowStream()).to(device)
 
     def to(self, device: torch.device | str) -> RowStream:
-        """The same summary on ``device``."""
+        """The same summary on ``device``. Inputs in a file, or in the user's own memory, stay on the host."""
+        batches = list(self.batches)
+        for place, batch in enumerate(batches):
+            stays = not place and batch.features.is_cpu and (self.file is not None or self.borrowed)
+            moved = replace(batch, features=batch.targets) if stays else batch
+            moved = moved.map(lambda tensor: tensor.to(device))
+            batches[place] = replace(moved, features=batch.features) if stays else moved
         return replace(
             self,
             statistics=self.statistics.to(device),
-            batches=tuple(batch.map(lambda tensor: tensor.to(device)) for batch in self.batches),
+            batches=tuple(batches),
             samples=tuple(sample.map(lambda tensor: tensor.to(device)) for sample in self.samples),
             class_totals=None if self.class_totals is None else self.class_totals.to(device),
         )
@@ -325,7 +383,7 @@ class RowStream:
         sections = {
             "folds": self.statistics.state(),
             "sample": vars(self.sample()) if self.samples else {},
-            "rows": vars(Rows.join(self.batches)) if self.batches else {},
+            "rows": vars(self.joined().batches[0]) if self.batches else {},
             "stream": {k: v for k, v in vars(self).items() if isinstance(v, Tensor | int)}
             | {"sources": torch.tensor(sorted(self.sources), dtype=torch.long, device="cpu")},
         }
@@ -363,13 +421,35 @@ class RowStream:
             raise ValueError("The statistics disagree with each other, or are not those of this head.")
 
 
+def _checksum(x: Tensor) -> tuple[int]:
+    keys = row_keys(x, 0)
+    return (int((keys * torch.arange(1, len(keys) + 1, device=keys.device)).sum()),)
+
+
+def _lazy_features(
+    layer: FeatureMap, x: Tensor, dtype: torch.dtype, device: torch.device, scratch: Scratch
+) -> Any:
+    """The layer's outputs for many rows. Inputs are read where they are, and hidden units worked out once."""
+    if isinstance(layer, ChosenInputs):
+        if torch.finfo(dtype).max < (torch.finfo(x.dtype).max if x.is_floating_point() else 0) and x.numel():
+            check_finite(f"x, as {dtype},", torch.stack(x.aminmax()).to(dtype))
+        return LazyRows.of(x, device).then(lambda rows: layer(rows.to(dtype)), dtype, layer.width)
+    kept = KeptRows()
+    for part in x.split(_FEATURE_ROWS):
+        features = features_of(layer, part, dtype, device)
+        kept = kept.plus(Rows(features, features.new_empty(len(part), 0)), scratch)
+    return LazyRows.of(kept.joined(scratch).batches[0].features, device)
+
+
 def with_indicators(batch: Rows, outputs: int) -> Rows:
     """``batch`` with any class indices as the indicators that the outputs are fitted to."""
     return batch if batch.targets.ndim == 2 else replace(batch, targets=indicators(batch.targets, outputs))
 
 
-def features_of(layer: FeatureMap, x: Tensor, dtype: torch.dtype) -> Tensor:
+def features_of(
+    layer: FeatureMap, x: Tensor, dtype: torch.dtype, device: torch.device | None = None
+) -> Tensor:
     """The layer's outputs, which must be finite."""
-    outputs = layer(x.to(dtype))
+    outputs = layer(x.to(device or x.device, dtype))
     check_finite("The hidden layer's output", outputs.values() if is_sparse(outputs) else outputs)
     return outputs

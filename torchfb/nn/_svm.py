@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -25,15 +25,21 @@ from torchfb.linear._internal import (
     Groups,
     Rows,
     Settings,
+    SquaredHinge,
     check_svm_size,
+    chunked_svm,
     fold_of,
     held_out_outputs,
+    is_sparse,
     mescom_svm,
     newton_svm,
     row_keys,
+    svm_takes_chunks,
 )
+from torchfb.nn._batches import Transform, batches, from_host, frozen, placed, transformed
 from torchfb.nn._calibration import calibrate as fit_calibration
 from torchfb.nn._readout import Readout
+from torchfb.nn._spool import KeptRows, Scratch, check_scratch
 from torchfb.nn._targets import (
     ClassWeight,
     check_two_classes,
@@ -43,6 +49,8 @@ from torchfb.nn._targets import (
     indicators,
 )
 from torchfb.result import Callback
+
+_CALIBRATION_ROWS = 20_000
 
 
 class LinearSVM(Readout):
@@ -88,8 +96,8 @@ class LinearSVM(Readout):
     @torch.no_grad()
     def fit(
         self,
-        x: Tensor,
-        y: Tensor,
+        x: Tensor | Iterable[Any],
+        y: Tensor | None = None,
         sample_weight: Tensor | None = None,
         *,
         class_weight: ClassWeight = None,
@@ -100,13 +108,16 @@ class LinearSVM(Readout):
         calibrate: bool = False,
         groups: Any = None,
         seed: int = 0,
+        transform: Transform | None = None,
+        scratch: Scratch = None,
         process_group: ProcessGroup = None,
         **options: Any,
     ) -> SVMResult:
         """Fit afresh. If it fails, an earlier fit stays as it was.
 
         Args:
-            x: Inputs, with shape (rows, in_features): dense, or a SciPy or torch sparse matrix.
+            x: Inputs, with shape (rows, in_features): dense, memory-mapped, or a SciPy or torch sparse
+                matrix. Without ``y``, a loader, as for :meth:`torchfb.LinearHead.fit`.
             y: Labels.
             sample_weight: Non-negative row weights, which multiply ``C``.
             class_weight: A weight for each class, or ``"balanced"``.
@@ -119,6 +130,8 @@ class LinearSVM(Readout):
             calibrate: Whether to prepare :meth:`predict_proba`, at the cost of five more fits.
             groups: An integer or string for each row; rows of one group share a fold in calibration.
             seed: For MESCoM's order of rows, and the folds of calibration.
+            transform: A frozen map from ``x`` to the inputs, as for a head.
+            scratch: The folder of the private file that takes a loader's rows if they outgrow memory.
             process_group: Ranks that each hold some of the rows; for ``"auto"`` only.
             **options: For :func:`torchfb.mescom`, such as ``step_scale`` and ``momentum``.
         """
@@ -131,13 +144,29 @@ class LinearSVM(Readout):
         tol = (1e-6 if method == "auto" else 1e-4) if tol is None else tol
         settings, group = Settings(tol=tol, max_iter=max_iter, callback=callback), process_group
         check_float64(device := self.weight.device)
-        with together(group):
+        check_scratch(scratch)
+        with together(group), frozen(transform):
             y, sample_weight, groups = by_row(x, y=y, sample_weight=sample_weight, groups=groups)
-            x = self._rows(x)
-            check_svm_size(x, len(self.weight), newton=method == "auto")
-            x, y = self._training_rows(x), as_real_tensor("y", y, device)
-            x = x if x.dtype in (torch.float32, torch.float64) else x.float()
-            weights = check_row_weights(sample_weight, len(x), device)
+            if y is None:
+                if sample_weight is not None:
+                    raise ValueError("A loader takes no sample_weight; put weights third in each batch.")
+                kept = KeptRows()
+                for batch in batches(x, device):
+                    kept = kept.plus(self._read(*batch, transform), scratch)
+                if not kept.batches:
+                    raise ValueError("The loader has no batches; give it some rows.")
+                (given,) = kept.joined(scratch).batches
+            else:
+                given = self._read(x, y, sample_weight, transform)
+        x, y, weights = given.features, given.targets, given.weights
+        sparse, many = zip(
+            *gather((is_sparse(x), method == "auto" and svm_takes_chunks(x, len(self.weight))), group),
+            strict=True,
+        )
+        if not (in_chunks := any(many) and not any(sparse)):
+            with together(group):
+                check_svm_size(x, len(self.weight), newton=method == "auto")
+            x = x.to(device, x.dtype if x.dtype in (torch.float32, torch.float64) else torch.float32)
         weights = torch.ones(len(x), dtype=torch.float64, device=device) if weights is None else weights
         signed = self.classes == 2 and any(gather(bool((y < 0).any()), group))
         with together(group):
@@ -150,12 +179,15 @@ class LinearSVM(Readout):
         if class_weight is not None:
             costs = costs * class_factors(class_weight, labels, weights, self.classes, group)[labels]
         check_two_classes(total(class_totals(labels, costs, self.classes), group))
-        rows = Rows(x, 2 * indicators(labels, len(self.weight)).double() - 1, costs)
+        if in_chunks:
+            rows = Rows(x, labels, costs).lazy(SquaredHinge(), len(self.weight))
+        else:
+            rows = Rows(x, 2 * indicators(labels, len(self.weight)).double() - 1, costs)
 
         def solve(rows: Rows, settings: Settings) -> SVMResult:
             if method == "mescom":
                 return mescom_svm(rows.without_zero_weights(), self.bias is not None, settings, seed, options)
-            return newton_svm(
+            return (chunked_svm if in_chunks else newton_svm)(
                 rows.without_zero_weights(), self.bias is not None, settings, self.weight.dtype, group
             )
 
@@ -166,10 +198,19 @@ class LinearSVM(Readout):
         with full_precision(device):
             result, calibration = solve(rows, settings), None
             if calibrate:
-                folds = fold_of(row_keys(x, seed, Groups.balanced(groups, seed, group), labels))
-                usable = [fold for fold in range(FOLDS) if total(costs @ (folds != fold).double(), group) > 0]
-                scores = self._class_scores(held_out_outputs(x, folds, usable, len(self.weight), without))
-                pooled = zip(*gather([part.cpu() for part in (scores, labels, weights)], group), strict=True)
+                keys = row_keys(x, seed, Groups.balanced(groups, seed, group), labels).to(device)
+                folds = fold_of(keys)
+                # Of many rows, those with the least keys suffice, and they are all in the first folds.
+                some = keys.argsort()[:_CALIBRATION_ROWS] if in_chunks else slice(None)
+                present = set().union(*gather(folds[some].tolist() if in_chunks else range(FOLDS), group))
+                usable = [
+                    fold for fold in sorted(present) if total(costs @ (folds != fold).double(), group) > 0
+                ]
+                outputs = held_out_outputs(
+                    rows[some].features, folds[some], usable, len(self.weight), without
+                )
+                held_out = self._class_scores(outputs), labels[some], weights[some]
+                pooled = zip(*gather([part.cpu() for part in held_out], group), strict=True)
                 scores, all_labels, all_weights = (torch.cat(parts) for parts in pooled)
                 calibration = fit_calibration(scores, all_labels, all_weights)
         self._commit(result.x, result.intercept, calibration, lambda: setattr(self, "_signed", signed))
@@ -178,6 +219,17 @@ class LinearSVM(Readout):
     def extra_repr(self) -> str:
         """The main arguments, for ``repr``."""
         return ", ".join(f"{name}={value}" for name, value in self._arguments().items())
+
+    def _read(self, x: Any, y: Any, weights: Any, transform: Transform | None) -> Rows:
+        """One batch, with its inputs and weights checked."""
+        x, device = placed(x, self.weight.device), self.weight.device
+        x = self._rows(x if transform is None else transformed(x, transform, device)[1])
+        x, y = self._training_rows(x), as_real_tensor("y", from_host(y, device), device)
+        if y.shape not in ((len(x),), (len(x), 1)):
+            raise ValueError(
+                f"y has shape {tuple(y.shape)}; give one class index for each of the {len(x)} rows."
+            )
+        return Rows(x, y.flatten(), check_row_weights(from_host(weights, device), len(x), device))
 
     def _arguments(self) -> dict[str, Any]:
         return {

@@ -57,7 +57,7 @@ def class_indices(y: Tensor, rows: int, classes: int) -> Tensor:
 
 
 def target_matrix(y: Tensor, rows: int, outputs: int) -> Tensor:
-    """``y`` as finite float64 targets, with a column for each output."""
+    """``y`` as finite targets, with a column for each output."""
     targets = y.detach()[:, None] if y.ndim == 1 else y.detach()
     if targets.shape != (rows, outputs):
         raise ValueError(
@@ -65,7 +65,7 @@ def target_matrix(y: Tensor, rows: int, outputs: int) -> Tensor:
             "holds class indices, convert it with .long() or set task='classification'."
         )
     check_finite("y", targets)
-    return targets.double()
+    return targets
 
 
 def indicators(labels: Tensor, outputs: int) -> Tensor:

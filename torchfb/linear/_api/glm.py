@@ -88,7 +88,9 @@ def glm(
     """
     g, tracked = as_penalty(penalty), differentiable and torch.is_grad_enabled()
     with torch.inference_mode(False), torch.no_grad():
-        data = GLMData.of(X, y, loss, g, intercept, sample_weight, offset, standardize, process_group)
+        data = GLMData.of(
+            X, y, loss, g, intercept, sample_weight, offset, standardize, process_group, not tracked
+        )
         if tracked:
             _check_differentiable(data, g)
             data = data.for_general_solver()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfb._support.checks import check_finite, check_row_weights, warn
-from torchfb._support.distributed import ProcessGroup, gather, together, total
+from torchfb._support.distributed import ProcessGroup, gather, together
 from torchfb._support.labels import by_row
 from torchfb._support.precision import check_float64
 from torchfb.linear._api.frames import (
@@ -24,7 +24,8 @@ from torchfb.linear._driver import Settings
 from torchfb.linear._general.objective import check_size
 from torchfb.linear._general.partial_likelihood import check_events
 from torchfb.linear._model import Model
-from torchfb.linear._rows.matrix import as_rows
+from torchfb.linear._rows.lazy import are_many
+from torchfb.linear._rows.matrix import Matrix, as_rows, is_sparse
 from torchfb.linear._rows.rows import Rows, check_offset
 from torchfb.losses import Loss, resolve
 from torchfb.prox import Penalty
@@ -64,8 +65,9 @@ class GLMData:
         offset: Any,
         standardize: bool,
         group: ProcessGroup = None,
+        may_be_lazy: bool = False,
     ) -> GLMData:
-        """From the arguments of :func:`glm`."""
+        """From the arguments of :func:`glm`. If they ``may_be_lazy``, many dense rows are read in chunks."""
         with together(group):
             loss, categories = resolve(loss), categories_of(X) if is_frame(X) else None
             y, sample_weight, offset = by_row(X, y=y, sample_weight=sample_weight, offset=offset)
@@ -89,13 +91,24 @@ class GLMData:
         if any(coding != codings[0] for coding in codings):
             raise ValueError("The ranks have different columns, categories or classes; code them as numbers.")
         outputs, indexed = max(sizes), y.ndim == 1 and loss.targets == "classes"
+        suits = may_be_lazy and not (loss.is_squared_error or loss.targets == "survival")
+        is_lazy = (
+            suits
+            and all(gather(not is_sparse(X), group))
+            and any(gather(are_many(len(X), X.shape[1], outputs), group))
+        )
         with together(group):
-            check_size(X, outputs, loss)
+            check_size(X, outputs, loss, in_chunks=is_lazy)
             weights = check_row_weights(sample_weight, len(y), X.device)
             offset = None if offset is None else check_offset(offset, len(y), outputs, X.device)
-            rows = Rows(X, loss.encode(y, outputs), weights, offset).map(Tensor.detach).without_zero_weights()
+            targets = y.long() if is_lazy and indexed else loss.encode(y, outputs)
+            rows = Rows(X, targets, weights, offset).map(Tensor.detach)
+            rows = (rows.lazy(loss, outputs) if is_lazy else rows).without_zero_weights()
             check_events(loss, rows)
-        if indexed and len(empty := (total(rows.targets.sum(0), group) == 0).nonzero()) not in (0, outputs):
+        if indexed and len(empty := (Matrix(rows.targets, None, True, group).mean == 0).nonzero()) not in (
+            0,
+            outputs,
+        ):
             warn(
                 f"No row is of class {int(empty[0])}, so its intercept is merely very negative. Number the "
                 "classes 0, 1, 2, … with none left out, or give them as text.",
@@ -107,7 +120,7 @@ class GLMData:
             penalty = by_column(penalty, 1 if flat else 2, list(categories), dummies)
         if categories and any(categories.values()):
             owners = torch.tensor([place for _, place in dummy_columns(categories)], device=X.device)
-            like = rows.targets.new_zeros(len(categories), *[outputs] * (not flat))
+            like = X.new_zeros(len(categories), *[outputs] * (not flat), dtype=torch.float64)
             penalty = with_repeated_rows(penalty, owners, like)
         model = Model(loss, penalty, bool(intercept), group, flat, standardize=bool(standardize))
         dtype = X.dtype if indexed or loss.targets == "survival" else torch.promote_types(X.dtype, y.dtype)

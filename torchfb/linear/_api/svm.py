@@ -5,6 +5,7 @@ Each classifier minimises ½‖w‖² + Σ costᵢ·max(0, 1 − signᵢ(⟨xᵢ
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,12 +15,20 @@ from torchfb._support.checks import check_memory
 from torchfb._support.distributed import ProcessGroup
 from torchfb.cutters._internal import least_norm_svm
 from torchfb.linear._driver import Run, Settings, Solution, conclude
+from torchfb.linear._general.chunked import ChunkedLoss
+from torchfb.linear._general.solver import GLMSolver
+from torchfb.linear._hinge.loss import SquaredHinge
 from torchfb.linear._hinge.newton import HingeNewton
 from torchfb.linear._hinge.rows import HingeRows
 from torchfb.linear._results import SVMResult
+from torchfb.linear._rows.lazy import are_many
 from torchfb.linear._rows.matrix import is_sparse
 from torchfb.linear._rows.rows import Rows
+from torchfb.linear._solver import strengths
+from torchfb.prox import Zero
 
+MOST_NEWTON_ROWS = 2**16  # up to which that method's speed is worth its copies of the rows
+_ADVICE = "Raise tol, lower C, scale the features with Standardize, or use float64 data and .double()"
 _COPIES = 6  # of the margins and of the weights that Newton's method holds at once, in float64
 _GATHER_ROWS = 1024  # shuffled at once, so that no second copy of all rows is made
 
@@ -61,10 +70,33 @@ def newton_svm(
         evaluate=lambda near, other: step.objective_after(rows.change(near[0] - w, other[0] - bias))[None],
         status=run.status,
         run=run,
-        advice="Raise tol, lower C, scale the features with Standardize, or use float64 data and .double()",
+        advice=_ADVICE,
     )
     found = conclude(found, settings.tol, max(stored, x.dtype, key=lambda dtype: torch.finfo(dtype).eps))
     weight, bias = found.w[0].T.contiguous().to(x.dtype), found.intercept[0].to(x.dtype)
+    return SVMResult(**found.reported(), x=weight, intercept=bias)
+
+
+def svm_takes_chunks(x: Tensor, classifiers: int) -> bool:
+    """Whether the rows are so many that :func:`chunked_svm` is the solver for them."""
+    return not is_sparse(x) and len(x) > MOST_NEWTON_ROWS and are_many(len(x), x.shape[1], classifiers)
+
+
+def chunked_svm(
+    given: Rows, intercept: bool, settings: Settings, stored: torch.dtype, group: ProcessGroup
+) -> SVMResult:
+    """The fit of :func:`newton_svm` by the general solver, for lazy rows whose targets hold 0 and 1."""
+    dtype = torch.promote_types(given.features.dtype, torch.float32)
+    solver = GLMSolver(ChunkedLoss.of(given, SquaredHinge(), intercept, group), Zero())
+    if (
+        settings.tol and settings.max_iter
+    ):  # the gap is relative to the objective, which must be known roughly
+        rough = solver.solve(*strengths(0.0, 0.5), replace(solver.ranking, tol=0.01))
+        solver.deviance = float(rough.objective) / 2
+    found = solver.solve(*strengths(0.0, 0.5), settings.showing(lambda w: w[0].T.to(dtype, copy=True)))
+    found = replace(found, unit=float(found.objective) or 1.0, advice=_ADVICE)
+    found = conclude(found, settings.tol, max(stored, dtype, key=lambda dtype: torch.finfo(dtype).eps))
+    weight, bias = found.w[0].T.contiguous().to(dtype), found.intercept[0].to(dtype)
     return SVMResult(**found.reported(), x=weight, intercept=bias)
 
 

@@ -28,7 +28,6 @@ _AIM, _LEAST_SHARE = (
     0.03,
 )  # after an exact gap above tol: the share of tol to aim at, and of the estimate
 _STATIONARY = 1e-14  # of the loss: a smaller Newton decrement leaves only round-off in the gradient
-_CANCELLED = 1e-14  # of the sum of its terms' sizes: an intercept's gradient that is round-off already
 _MOST_STEPS = 100  # towards an optimum at infinity each step gains a factor of e at best
 _LONG_MOVE = 0.01  # a step this long with no predicted decrease means that the predictor diverges
 
@@ -122,9 +121,7 @@ class DualityGap:
             before, point = found
             now_free = self._penalty.free(point.w, point.gradient)  # others may have left their bound
             if now_free is None or not (now_free & ~free).any():
-                move = point.z - before.z
-                move = move - move.mean(-1, keepdim=True) if smooth.loss.ignores_shift else move
-                self.diverges = bool(smooth.sum((move.abs() > _LONG_MOVE).sum(-1).double()).any())
+                self.diverges = _has_moved_far(point, before)
                 return point, point.gradient.masked_fill(free & ~smooth.underflows, 0)
             free = free | now_free
         return None
@@ -137,10 +134,11 @@ def minimise_unpenalised(point: Point, scale: Any, mask: Tensor | None = None) -
     """
     smooth, newton = point.smooth, ProximalNewton()
     entries = Entries.none(point.w) if mask is None else Entries.of(mask.expand_as(point.w))
-    if not entries.size and (not smooth.intercept or _has_optimal_intercepts(point)):
-        return point, point
-    nothing = PiecewiseTerm(ShapedPenalty(Zero(), point.w.new_zeros(1, 1)), 1.0, 0.0)
+    nothing = None
     for _ in range(_MOST_STEPS):
+        if not entries.size and (not smooth.intercept or point.has_optimal_intercepts(scale)):
+            return point, point
+        nothing = nothing or PiecewiseTerm(ShapedPenalty(Zero(), point.w.new_zeros(1, 1)), 1.0, 0.0)
         before, point = point, newton.step(point, nothing, entries)
         size = scale + abs(smooth.floor) + abs(newton.objective)
         if ((abs(newton.promised) <= _STATIONARY * size) & (size < math.inf)).all():
@@ -148,9 +146,15 @@ def minimise_unpenalised(point: Point, scale: Any, mask: Tensor | None = None) -
     return None
 
 
-def _has_optimal_intercepts(point: Point) -> bool:
-    sizes = point.smooth.sums(point.residual.abs()).mean(-1, keepdim=True)
-    return bool(((point.intercept_gradient.abs() <= _CANCELLED * sizes) & (sizes < math.inf)).all())
+def _has_moved_far(point: Point, before: Point) -> bool:
+    """Whether any row's predictor differs much between the two."""
+
+    def count(at: Point) -> Tensor:
+        move = at.smooth.matrix.times(point.w - before.w) + (point.b - before.b).unsqueeze(-2)
+        move = move - move.mean(-1, keepdim=True) if at.smooth.loss.ignores_shift else move
+        return at.smooth.sum((move.abs() > _LONG_MOVE).sum(-1).double())
+
+    return bool(point.summed(count).any())
 
 
 def check_conjugate(point: Point) -> None:

@@ -15,6 +15,7 @@ _DENSE_READ, _SPARSE_READ = 8, 40  # reading an entry, which is what a product w
 _PASSES_PER_STEP = 15  # engine iterations that do about as much as one Newton step
 _NEWTON_STEPS = 6  # of a solve from a fair start
 _PASSES_SAVED = 40  # by a factorisation, in an ordinary solve
+_TALL = 100  # rows for each column, at which the Hessian is much like the Gram matrix
 _INNER_SOLVE = 10 * _CALLS  # what an engine iteration takes longer under a prox with no Jacobian
 _STACK = 20 * _CALLS  # arithmetic for a Newton step of a stack: a few times the fixed cost of its calls
 _ELEMENTWISE, _FACTORISATION = 1e3, 1e6  # a step's work on a row or a column; and the least on a Hessian
@@ -31,6 +32,12 @@ def newton_pays(smooth: TotalLoss, entries: int, passes: int) -> bool:
         hessian = rows * entries**2 * min(outputs, 2)
     worth = max(_PASSES_PER_STEP, passes / _NEWTON_STEPS) * _pass(smooth, share)
     return entries <= MOST_ENTRIES and hessian + 2 * entries**3 <= worth
+
+
+def engine_goes_first(smooth: TotalLoss, passes: int) -> bool:
+    """Whether to try it before Newton's method under a ridge. On tall, whitened rows it needs few passes."""
+    is_tall = smooth.size[0] >= _TALL * smooth.matrix.shape[1] and not smooth.matrix.stacks
+    return is_tall and passes < _PASSES_SAVED and rotation_pays(smooth, 0)
 
 
 def stack_size(smooth: TotalLoss, entries: int) -> int:
@@ -53,6 +60,8 @@ def model_pays(smooth: TotalLoss, columns: int, passes: int, has_jacobian: bool)
 def rotation_pays(smooth: TotalLoss, passes: int) -> bool:
     """Whether to turn the columns into principal components, after ``passes`` of the engine."""
     rows, columns = smooth.size[0], smooth.matrix.shape[1]
+    if smooth.is_chunked:  # a sample gives the components, and the rows are not turned
+        rows = smooth.least_sample.size[0] // 3
     cost = 3 * rows * columns**2 + _EIGENVECTORS * columns**3
     affordable = not smooth.matrix.sparse and columns <= MOST_ENTRIES
     return affordable and cost <= max(_PASSES_SAVED, passes) * _pass(smooth, 1.0)

@@ -34,6 +34,7 @@ class Descent(Step):
         self._solver, self._penalty, self._gap, self._run = solver, penalty, gap, run
         self._automatic, self.patience = run.settings.is_default, 1 if run.settings.ranking else 4
         self._in_float32, self._passes = self._automatic, 0
+        self._is_ridge = self._automatic and penalty.is_smooth and penalty.l2 > 0
         self._newton = ProximalNewton()
         self._scaled: ScaledProblem | None = None
 
@@ -47,7 +48,14 @@ class Descent(Step):
         entries = None
         if self._automatic and isinstance(penalty, PiecewiseTerm):
             entries = promising_entries(solver.point, penalty)
-        if entries is not None and cost_model.newton_pays(solver.smooth, entries.size, self._passes):
+        waits = (
+            self._is_ridge and self._in_float32 and cost_model.engine_goes_first(solver.smooth, self._passes)
+        )
+        if (
+            entries is not None
+            and not waits
+            and cost_model.newton_pays(solver.smooth, entries.size, self._passes)
+        ):
             assert isinstance(penalty, PiecewiseTerm)
             solver.point = self._newton.step(solver.point, penalty, entries)
         else:
@@ -100,15 +108,14 @@ class Descent(Step):
 
     def _run_engine(self, columns: Tensor, complete: bool, goal: float) -> None:
         solver, penalty, run, gap = self._solver, self._penalty, self._run, self._gap
-        ridge = self._automatic and penalty.is_smooth and penalty.l2 > 0
-        rotated = ridge and cost_model.rotation_pays(solver.smooth, solver.passes)
+        rotated = self._is_ridge and cost_model.rotation_pays(solver.smooth, solver.passes)
         single = self._in_float32 and penalty.shaped.is_sum_over_rows and solver.suits_float32
         working = solver.working_set(columns, torch.float32 if single else torch.float64, rotated)
         if self._scaled is None or self._scaled.working is not working:
             method = fixed_form(resolve(run.settings.method), penalty.shaped.is_costly)
             if self._automatic and isinstance(method, Broyden):  # scaled columns need no such matrix
                 method = QuasiNewton()
-            self._scaled = ScaledProblem(working, solver.point, penalty, method)
+            self._scaled = ScaledProblem(working, solver.point, penalty, method, automatic=self._automatic)
         before, step = run.evaluations, EngineRound(self._scaled, gap, run, self.latest, goal)
         run.drive(step, nested=True)
         self._passes += run.evaluations - before

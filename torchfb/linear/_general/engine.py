@@ -16,7 +16,7 @@ from torchfb.linear._driver import Check, Run, Step
 from torchfb.linear._general.certificate import DualityGap
 from torchfb.linear._general.objective import Point, TotalLoss
 from torchfb.linear._general.penalty_term import CompositeTerm, PenaltyTerm
-from torchfb.linear._rows.matrix import Matrix, largest_eigenvalue, on_all_columns
+from torchfb.linear._rows.matrix import largest_eigenvalue, on_all_columns
 from torchfb.methods import Method, Problem, QuasiNewton, State
 from torchfb.methods._internal import (
     Blocks,
@@ -54,12 +54,12 @@ class WorkingSet:
         self._width, self.squares = smooth.matrix.shape[1], smooth.squared_norms[columns]
         part = smooth.matrix if len(columns) == self._width else smooth.matrix.columns(columns)
         if rotated:
-            squares, self._axes = torch.linalg.eigh(part.gram())
+            gram = smooth.least_sample.matrix.gram()
+            if smooth.sample is not None:  # it may lack the rows in which a rare column is large
+                gram.diagonal().clamp_(min=self.squares)
+            squares, self._axes = torch.linalg.eigh(gram)
             self.units = squares.clamp(min=_RESOLUTION * float(squares[-1]) or 1.0).rsqrt()
-            x, basis = squares.new_empty(part.shape, dtype=dtype), self._axes * self.units
-            for span, rows in part.chunks():
-                x[span] = rows @ basis
-            self.smooth = smooth.on(Matrix(x, part.weights, group=part.group))
+            self.smooth = smooth.on(part.rotated(self._axes * self.units, dtype))
         else:
             varies = self.squares > 0
             self.units = self.squares.where(varies, float(self.squares.mean()) or 1.0).rsqrt()
@@ -78,7 +78,8 @@ class ScaledProblem:
     """A method's run on a working set, in variables that each have a curvature of about 1.
 
     The variables are one matrix: w/scales, and then a row for the intercepts. The ridge counts as smooth.
-    Entries that the penalty couples share a scale, since its prox takes one step for them.
+    Entries that the penalty couples share a scale, since its prox takes one step for them. On many rows, each
+    output's intercept is measured at the centre of the rows where its loss curves, which uncouples it from w.
     """
 
     def __init__(
@@ -88,11 +89,13 @@ class ScaledProblem:
         penalty: PenaltyTerm,
         method: Method,
         use_curvature: bool = True,
+        automatic: bool = False,
     ) -> None:
         self.working, self.penalty, self._method = working, penalty.on(working.columns), method
         self._whole = penalty
         shaped, dtype, units = self.penalty.shaped, working.dtype, working.units[:, None]
-        columns, outputs = _curvatures(working, start, use_curvature)
+        columns, outputs, centres = _curvatures(working, start, use_curvature)
+        centres = centres if automatic else None
         by_outputs = outputs / outputs.mean() if shaped.g.separable else 1
         curvatures = shaped.group_means(columns / units.square() * by_outputs + 2 * penalty.l2)
         by_rows = shaped.takes_row_steps
@@ -101,9 +104,12 @@ class ScaledProblem:
         self._scales = torch.cat([w_scales, b_scales])
         self._inverse = self._scales.reciprocal().where(self._scales > 0, 0)
         ridge = (2 * penalty.l2 * w_scales.square()).to(dtype) if penalty.l2 else None
-        f = _ScaledLoss(working.smooth, torch.cat([w_scales / units, b_scales]).to(dtype), ridge)
+        on_copy = torch.cat([w_scales / units, b_scales]).to(dtype)
+        f = _ScaledLoss(working.smooth, on_copy, ridge, None if centres is None else centres.to(dtype))
 
-        x = (torch.cat([working.inward(start.w), start.b[None]]) * self._inverse).to(dtype)
+        w, self._centres = working.inward(start.w), None if centres is None else centres / units
+        b = start.b if self._centres is None else start.b + (self._centres * w).sum(0)
+        x = (torch.cat([w, b[None]]) * self._inverse).to(dtype)
         rest: Penalty = Zero()
         if not penalty.is_smooth and shaped.pieces:
             rest = _ScaledPieces(shaped.pieces, penalty.lam, w_scales, shaped.has_bounds, dtype)
@@ -123,6 +129,8 @@ class ScaledProblem:
         gradient = self.problem.gradient(x) * self._inverse
         if l2:
             gradient[:-1].sub_(w, alpha=2 * l2)
+        if self._centres is not None:
+            gradient[:-1].addcmul_(self._centres, gradient[-1])
         return value - l2 * inner(w, w), w, gradient[:-1], gradient[-1]
 
     def minimise(self, tol: float, max_iter: int, callback: Callback) -> Result:
@@ -146,7 +154,8 @@ class ScaledProblem:
     def coefficients(self, x: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """w on all columns, and b, in float64; by default at the present iterate."""
         x = (self._state.x if x is None else x) * self._scales
-        return self._whole.project(self.working.outward(x[:-1])), x[-1]
+        b = x[-1] if self._centres is None else x[-1] - (self._centres * x[:-1]).sum(0)
+        return self._whole.project(self.working.outward(x[:-1])), b
 
 
 @dataclass(frozen=True)
@@ -156,12 +165,17 @@ class _ScaledLoss:
     smooth: TotalLoss
     on_copy: Tensor
     ridge: Tensor | None
+    centres: Tensor | None
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value and the gradient."""
         on_copy = x * self.on_copy
-        point = self.smooth.at(on_copy[:-1], on_copy[-1])
-        gradient = torch.cat([point.gradient, point.intercept_gradient[None]]).mul_(self.on_copy)
+        w, b = on_copy[:-1], on_copy[-1]
+        point = self.smooth.at(w, b if self.centres is None else b - (self.centres * w).sum(0))
+        gradient = torch.cat([point.gradient, point.intercept_gradient[None]])
+        if self.centres is not None:
+            gradient[:-1].addcmul_(self.centres, gradient[-1], value=-1)
+        gradient *= self.on_copy
         if self.ridge is None:
             return point.value, gradient
         decay = self.ridge * x[:-1]
@@ -174,8 +188,12 @@ class _ScaledLoss:
 
         def times(x: Tensor) -> Tensor:
             x = x * self.on_copy
-            z = smooth.matrix.times(x[:-1]) + x[-1]
-            return torch.cat([smooth.matrix.transposed_times(z), smooth.sums(z)[None]]) * self.on_copy
+
+            def product(part: TotalLoss) -> Tensor:
+                z = part.matrix.times(x[:-1]) + x[-1]
+                return torch.cat([part.matrix.transposed_times(z), part.sums(z)[None]])
+
+            return smooth.summed(product) * self.on_copy
 
         ridge = 0.0 if self.ridge is None else float(self.ridge.max())
         return (smooth.loss.max_curvature or 0.0) * largest_eigenvalue(times, self.on_copy) + ridge or 1.0
@@ -217,15 +235,36 @@ class EngineRound(Step):
         return 10 * torch.finfo(self._scaled.working.dtype).eps * np.abs(check.objective)
 
 
-def _curvatures(working: WorkingSet, point: Point, of_loss: bool) -> tuple[Tensor, Tensor]:
-    """The Hessian's diagonal for each column of the copy, averaged over outputs; and for the intercepts."""
-    matrix = working.smooth.matrix
+def _curvatures(working: WorkingSet, point: Point, of_loss: bool) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The Hessian's diagonal for each column of the copy, averaged over outputs; and for the intercepts.
+
+    Of many rows, a sample gives these, and each output's centre: the mean row, weighted by its curvature.
+    """
+    smooth, matrix = working.smooth, working.smooth.matrix
     if not of_loss:
-        return torch.ones_like(working.units[:, None]), matrix.weight.expand_as(point.b)
-    d = point.diagonal()
-    outputs = total(d.sum(0), matrix.group)
+        return torch.ones_like(working.units[:, None]), matrix.weight.expand_as(point.b), None
+    if not smooth.is_chunked:
+        d = point.diagonal()
+        outputs = total(d.sum(0), matrix.group)
+        even = _EVEN * outputs.mean()
+        return (matrix.squared_norms(d.mean(1)) + even / matrix.weight)[:, None], outputs + even, None
+
+    def sums(at: Point) -> Tensor:
+        x, d = pad(at.smooth.matrix.dense(), (0, 1), value=1), at.diagonal()
+        weights = torch.stack([d.mean(1), at.smooth.matrix.row_weights()], 1)
+        return torch.cat([x.T @ d, x.square_().T @ weights], 1)
+
+    sample = smooth.sample if smooth.sample is not None and smooth.outputs > 1 else smooth
+    found = (
+        (sample if smooth.outputs > 1 else sample.least_sample)
+        .at(working.inward(point.w) / working.units[:, None], point.b)
+        .summed(sums)
+    )
+    outputs, (columns, squares) = found[-1, :-2], found[:-1, -2:].T
     even = _EVEN * outputs.mean()
-    return (matrix.squared_norms(d.mean(1)) + even / matrix.weight)[:, None], outputs + even
+    # What the sample lacks of a column's unit length curves like the average row.
+    columns = columns + (even + outputs.mean() * (1 - squares).clamp(min=0)) / matrix.weight
+    return columns[:, None], outputs + even, found[:-1, :-2] / (outputs + even) if smooth.intercept else None
 
 
 class _ScaledPieces(Penalty):

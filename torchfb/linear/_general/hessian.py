@@ -16,6 +16,8 @@ def hessian_at(point: Point, places: Tensor, damping: float = 0.0, part: Matrix 
 
     ``part`` is a copy of those entries' columns, if one has been made.
     """
+    if point.smooth.is_chunked:
+        return point.summed(lambda at: hessian_at(at, places, damping))
     smooth, (d, v), width = point.smooth, point.curvatures(damping), point.b.shape[-1]
     matrix, intercepts, columns = smooth.matrix, width * smooth.intercept, places // width
     if not places.shape[-1]:

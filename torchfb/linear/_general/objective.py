@@ -7,7 +7,7 @@ independent problems. Whatever is derived from them then has those dimensions to
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -32,6 +32,7 @@ from torchfb.losses import Loss
 from torchfb.losses._internal import row_sums
 
 _FLAT = 1e-12  # times the typical curvature: added to each row's, so that a Newton step always exists
+_CANCELLED = 1e-14  # of the sum of its terms' sizes: an intercept's gradient that is round-off already
 _SMALL = 2**22  # entries that are made float64 once, and not at every product
 _PREDICTORS_AT_ONCE = 2**17  # a loss's temporaries for more would miss the cache, and map fresh pages
 _COPIES = 12  # of the predictor and of the coefficients that a solve holds at once, in float64
@@ -43,7 +44,7 @@ class TotalLoss:
 
     Attributes:
         known_squares: The :attr:`squared_norms`, if they are known already.
-        whole: If these are some of a loss's rows, that loss, whose :attr:`typical_curvature` they share.
+        known_curvature: The :attr:`typical_curvature` of a loss of which these are some of the rows.
     """
 
     matrix: Matrix
@@ -52,9 +53,10 @@ class TotalLoss:
     loss: Loss
     intercept: bool
     known_squares: Tensor | None = field(default=None, kw_only=True)
-    whole: TotalLoss | None = field(default=None, kw_only=True)
+    known_curvature: float | None = field(default=None, kw_only=True)
 
     scaling_order = 2  # scaling the dual point by s costs about (1 − s) to this power, times the excess loss
+    is_chunked = False
 
     @staticmethod
     def matrix_of(rows: Rows, centred: bool, group: ProcessGroup) -> Matrix:
@@ -83,6 +85,32 @@ class TotalLoss:
     def of_model(self, w: Tensor, intercept: Tensor) -> Point:
         """The loss of a model whose ``intercept`` goes with the uncentred columns."""
         return self.at(w, intercept + self.mean @ w)
+
+    def value_of(self, w: Tensor, intercept: Tensor) -> Tensor:
+        """The value of :meth:`of_model`."""
+        return self.of_model(w, intercept).value
+
+    def parts(self) -> Iterator[TotalLoss]:
+        """The chunks of this rank's rows, each with tensors for its rows."""
+        yield self
+
+    def summed(self, term: Callable[[TotalLoss], Tensor]) -> Tensor:
+        """The sum over the chunks of ``term``, which is a sum over rows."""
+        return term(self)
+
+    def over_targets(self, term: Callable[[TotalLoss], Tensor]) -> Tensor:
+        """The same for a term that reads no features."""
+        return term(self)
+
+    @property
+    def sample(self) -> TotalLoss | None:
+        """The loss of a share of the rows, which stand for them all; None unless they are many."""
+        return None
+
+    @property
+    def least_sample(self) -> TotalLoss:
+        """The last of the samples of samples, or this loss itself."""
+        return self if self.sample is None else self.sample.least_sample
 
     @property
     def is_centred(self) -> bool:
@@ -128,8 +156,11 @@ class TotalLoss:
         def terms(z: Tensor, r: Tensor, y: Tensor) -> tuple[Tensor]:
             return (row_sums(r * z) - self.loss.conjugate(r, y),)
 
-        r = point.residual * point.z.new_tensor(s)[..., None, None]
-        return on_host(self.sum(*self._by_rows(terms, point.z, r)))[0]
+        def of_chunk(at: Point) -> Tensor:
+            r = at.residual * at.z.new_tensor(s)[..., None, None]
+            return at.smooth.sum(*at.smooth._by_rows(terms, at.z, r))
+
+        return on_host(point.summed(of_chunk))[0]
 
     def _by_rows(self, function: Callable[..., tuple[Tensor, ...]], *stacks: Tensor) -> tuple[Tensor, ...]:
         """``function`` of the ``stacks`` and y, which it sees as matrices of (some rows, outputs)."""
@@ -168,7 +199,8 @@ class TotalLoss:
         squares = variances * weights.sum(1, keepdim=True)
         if not self.is_centred:
             squares = torch.stack([self.matrix.squared_norms(w) for w in weights])
-        return replace(self._reweighted(weights), known_squares=squares, whole=self), variances
+        stack = self._reweighted(weights)
+        return replace(stack, known_squares=squares, known_curvature=self.typical_curvature), variances
 
     def _reweighted(self, weights: Tensor) -> TotalLoss:
         return replace(self, matrix=self.matrix.reweighted(weights))
@@ -181,34 +213,38 @@ class TotalLoss:
     @property
     def origin(self) -> Point:
         """Zero coefficients, with the loss's guess at the intercepts."""
-        return Point(self, *self._origin)
+        return self._at_zero(self._first_intercepts)
+
+    def _at_zero(self, b: Tensor) -> Point:
+        if self.is_chunked:
+            return self.at(self.zeros(), b)
+        return self.at(self.zeros(), b, b.expand_as(self.y) if self.offset is None else self.offset + b)
 
     @cached_property
-    def _origin(self) -> tuple[Tensor, ...]:
-        """Its tensors. The point itself refers to this loss, and so would keep it from being freed."""
-        point = self._first_guess()
-        return point.w, point.b, point.z, point.value, point.residual
-
-    def _first_guess(self) -> Point:
-        w, b = self.y.new_zeros(self.matrix.shape[1], self.y.shape[1]), self.y.new_zeros(self.y.shape[1])
-        offset = b.expand_as(self.y) if self.offset is None else self.offset
-        guess = self.loss.start(self.sums(self.y) / self.matrix.weight) if self.intercept else b
-        b = guess - self.sums(offset) / self.matrix.weight if self.intercept else b
-        point = self.at(w, b, offset + b)
+    def _first_intercepts(self) -> Tensor:
+        b = guess = self.zeros()[0]
+        if self.intercept:
+            b = guess = self.loss.start(self._mean_targets)
+        if self.intercept and self.offset is not None:
+            b = guess - self.matrix.means_of(self.offset)
+        point = self._at_zero(b)
         if not point.value.isfinite():
             raise ValueError("The loss is not finite at zero coefficients; check the targets and the offset.")
-        if (
-            self.loss.is_squared_error
-            and point.value < LEAST_SQUARE
-            and self.sums(point.residual.abs()).any()
-        ):
+        is_tiny = self.loss.is_squared_error and point.value < LEAST_SQUARE
+        if is_tiny and point.summed(lambda at: at.smooth.sums(at.residual.abs())).any():
             raise ValueError(UNDERFLOW)
         if self.offset is None or not self.intercept:
-            return point
+            return b
         # Under an exponential loss it is the largest offset that matters, and not the mean.
-        tops = gather(offset.amax(0).cpu() if len(offset) else None, self.matrix.group)
-        b = guess - torch.stack([top for top in tops if top is not None]).amax(0).to(b.device)
-        return min(point, self.at(w, b, offset + b), key=lambda start: float(start.value))
+        offsets = (part.offset for part in self.parts())
+        own = [offset.amax(0).cpu() for offset in offsets if offset is not None and len(offset)]
+        tops = torch.stack([top for rank in gather(own, self.matrix.group) for top in rank])
+        lower = guess - tops.amax(0).to(b.device)
+        return lower if self._at_zero(lower).value < point.value else b
+
+    @cached_property
+    def _mean_targets(self) -> Tensor:
+        return self.over_targets(lambda part: part.sums(part.y)) / self.matrix.weight
 
     @property
     def has_dual(self) -> bool:
@@ -218,7 +254,7 @@ class TotalLoss:
     @cached_property
     def floor(self) -> Any:
         """The least loss that any predictor has; 0 if that is not known."""
-        return on_host(self.sum(self.least_values))[0]
+        return on_host(self.over_targets(lambda part: part.sum(part.least_values)))[0]
 
     @property
     def least_values(self) -> Tensor:
@@ -231,10 +267,16 @@ class TotalLoss:
     @cached_property
     def typical_curvature(self) -> float:
         """That of the parabola with the origin's gradients and excess loss. Huber's own may be 0."""
-        if self.whole is not None:
-            return self.whole.typical_curvature
-        squares = float(self.sum(torch.linalg.vector_norm(self.origin.residual, dim=1).square_()))
-        excess = float(self.origin.value) - self.floor
+        if self.known_curvature is not None:
+            return self.known_curvature
+        b = self._first_intercepts
+
+        def sums(part: TotalLoss) -> Tensor:
+            at = part._at_zero(b)
+            return torch.stack([at.value, part.sum(torch.linalg.vector_norm(at.residual, dim=1).square_())])
+
+        value, squares = self.over_targets(sums).tolist()
+        excess = value - self.floor
         return squares / (2 * excess) if 0 < squares < math.inf and excess > 0 else 1.0
 
     @cached_property
@@ -268,8 +310,9 @@ class TotalLoss:
         """Whether the intercepts alone fit every row, but for round-off."""
         if not self.intercept or self.offset is not None or self.matrix.weight.ndim:
             return False
-        spread = self.sums((self.y - self.sums(self.y) / self.matrix.weight).square_()).sum()
-        return bool(spread <= CONSTANT**2 * self.sums(self.y.square()).sum())
+        mean = self._mean_targets
+        spread = self.over_targets(lambda part: part.sums((part.y - mean).square_())).sum()
+        return bool(spread <= CONSTANT**2 * (spread + self.matrix.weight * mean.square().sum()))
 
     @cached_property
     def size(self) -> tuple[int, int]:
@@ -316,6 +359,24 @@ class Point:
             return matrix.products_and_sums(self.residual)
         return (matrix.transposed_times(self.residual),)
 
+    def parts(self) -> Iterator[Point]:
+        """This point on each chunk of this rank's rows."""
+        yield self
+
+    def summed(self, term: Callable[[Point], Tensor]) -> Tensor:
+        """The sum over the chunks of ``term``, which is a sum over rows."""
+        return term(self)
+
+    def towards(self, other: Point, share: Tensor) -> Point:
+        """The point that share of the way to ``other``. The last two dimensions of ``share`` are 1."""
+        w, b = self.w.lerp(other.w, share), self.b.lerp(other.b, share[..., 0])
+        return self.smooth.at(w, b, self.z.lerp(other.z, share))
+
+    def has_optimal_intercepts(self, scale: Any) -> bool:
+        """Whether their gradient is round-off, or could gain only a negligible share of ``scale``."""
+        sizes = self.smooth.sums(self.residual.abs()).mean(-1, keepdim=True)
+        return bool(((self.intercept_gradient.abs() <= _CANCELLED * sizes) & (sizes < math.inf)).all())
+
     def curvatures(self, damping: float = 0.0) -> tuple[Tensor, Tensor | None]:
         """The d and v of each row's weighted Hessian diag(d) − vvᵀ, with ``damping`` typical ones added."""
         smooth, weights = self.smooth, self.smooth.matrix.weights
@@ -331,9 +392,13 @@ class Point:
         return (d if v is None else d.addcmul_(v, v, value=-1)).abs_()
 
 
-def check_size(x: Tensor, outputs: int, loss: Loss, fits: int = 1) -> None:
+def check_size(x: Tensor, outputs: int, loss: Loss, fits: int = 1, in_chunks: bool = False) -> None:
     """Refuse so many fits at once if the device cannot hold them."""
     rows, columns = x.shape
+    if in_chunks:
+        what = f"A {loss.name} model of {columns:,} columns and {outputs:,} outputs"
+        check_memory(what, fits * _COPIES * 8 * columns * outputs, x.device, "use fewer of either")
+        return
     each = _stored(x) * (x.element_size() + 4) + _COPIES * 8 * (rows + columns) * outputs
     check_memory(
         f"A {loss.name} model of {rows:,} rows, {columns:,} columns and {outputs:,} outputs",

@@ -111,7 +111,8 @@ class ProximalNewton:
             return values.expand_as(w).flatten(-2).gather(-1, places)
 
         # Of a large matrix, only the columns that move are read.
-        part = smooth.matrix.columns(places // width) if count and not smooth.matrix.stacks else None
+        copies = count and not (smooth.matrix.stacks or smooth.is_chunked)
+        part = smooth.matrix.columns(places // width) if copies else None
         hessian = hessian_at(point, places, self.damping, part)
         x = chosen(w)
         slope, box = chosen(point.gradient) if count else x, None
@@ -135,7 +136,7 @@ class ProximalNewton:
 
         move, b, z = goal - x, goal[..., count:] if smooth.intercept else point.b, None
         w = w.flatten(-2).scatter(-1, places, goal[..., :count]).view(w.shape) if count else w
-        if not count or (part is not None and count <= len(w)):
+        if not (count or smooth.is_chunked) or (part is not None and count <= len(w)):
             z = point.z + (b - point.b).unsqueeze(-2)
         if part is not None and z is not None:
             moves = move[:count, None]
@@ -156,10 +157,8 @@ class ProximalNewton:
                 self.damping = self.damping / 10 if trial is full else raised
                 return trial
             t = np.where(fell, t, t * _SHRINK)
-            share = point.b.new_tensor(t)[..., None, None]
-            w, b = point.w.lerp(full.w, share), point.b.lerp(full.b, share[..., 0])
-            trial = point.smooth.at(w, b, point.z.lerp(full.z, share))
-            (reached,) = on_host(trial.value + penalty.value(w))
+            trial = point.towards(full, point.b.new_tensor(t)[..., None, None])
+            (reached,) = on_host(trial.value + penalty.value(trial.w))
         return point
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -40,6 +41,7 @@ _LEAST_LOSS = 1e-4  # for each row: the scale of a null model that fits them all
 _FLOAT32_RANGE = 1e20  # of a column's squared norm, within which scaled steps do not overflow
 _ROUND_OFF = 1e-12
 _EXACT = Settings(tol=1e-14, max_iter=1000, ranking=True)  # a gradient is as exact as the root of the gap
+_ON_SAMPLE = Settings(tol=1e-3, max_iter=8, ranking=True)  # more steps would fit the sample's noise
 _STALLED = (
     "Round-off hides the optimum: raise tol or the penalty, or drop nearly dependent columns. For a loss or "
     "penalty of your own, check its gradient, conjugate and dual norm, and set convex = False if it is not"
@@ -94,13 +96,13 @@ class GLMSolver(Solver):
             raise ValueError("There are no rows with a weight above zero; give at least one.")
         self.penalty(self._like)  # it refuses a shape that does not suit it
         if smooth.has_dual and not self._is_built_in:
-            check_conjugate(smooth.origin)
+            check_conjugate(next(smooth.origin.parts()))
         found = minimise_unpenalised(smooth.origin, _LEAST_LOSS * self.weight)
         return found[1] if found else None
 
     @property
     def _is_built_in(self) -> bool:
-        return type(self.smooth.loss).__module__.startswith("torchfb.losses.")
+        return type(self.smooth.loss).__module__.startswith("torchfb.")
 
     @property
     def null(self) -> Point:
@@ -154,7 +156,7 @@ class GLMSolver(Solver):
         if smooth.matrix.stacks and len(w) * smooth.y.numel() <= cost_model.STACKED_PREDICTORS:
             values = smooth.of_model(w, intercept).value
         else:
-            values = torch.stack([smooth.of_model(*model).value for model in zip(w, intercept, strict=True)])
+            values = torch.stack([smooth.value_of(*model) for model in zip(w, intercept, strict=True)])
         return values.nan_to_num(math.inf, math.inf)[:, None]
 
     def deviance_explained(self, w: Tensor, intercept: Tensor) -> Tensor | None:
@@ -221,7 +223,11 @@ class GLMSolver(Solver):
 
     @cached_property
     def curvatures(self) -> Tensor:
-        sums = total(self.null.curvatures(_LEAST_CURVATURE)[0].sum(0), self.smooth.matrix.group)
+        null, sample = self.null, self.smooth.least_sample
+        null = null if sample is self.smooth else sample.at(null.w, null.b)
+        sums = null.summed(
+            lambda at: total(at.curvatures(_LEAST_CURVATURE)[0].sum(0), at.smooth.matrix.group)
+        )
         return self.smooth.squared_norms * sums.mean() / self.weight / 2
 
     def working_set(self, columns: Tensor, dtype: torch.dtype, rotated: bool = False) -> WorkingSet:
@@ -260,7 +266,7 @@ class GLMSolver(Solver):
 
         def evaluate(w: Tensor, intercept: Tensor) -> Tensor:
             w = self.from_own_units(w).view(shape)
-            loss = smooth.of_model(w, intercept.view_as(point.b)).value
+            loss = smooth.value_of(w, intercept.view_as(point.b))
             return (loss + penalty.value(penalty.project(w))).view(-1)
 
         intercept = (point.b - smooth.mean @ point.w).view(-1, shape[-1])
@@ -296,6 +302,8 @@ class GLMSolver(Solver):
 
     def _to_gap(self, penalty: PenaltyTerm, settings: Settings) -> tuple[Run, Tensor, bool]:
         """The run, its duality gap, and whether coefficients diverge."""
+        if settings.is_default and settings.tol and settings.max_iter and self.point is self.null:
+            self._start_on_sample(penalty)
         self._look_ahead(penalty)
         if settings.is_default and settings.tol and isinstance(penalty, PiecewiseTerm):
             self.guess(penalty, settings)
@@ -326,6 +334,21 @@ class GLMSolver(Solver):
             found = scaled.minimise(settings.tol, settings.max_iter, watch)
         self.point, vanished = self.smooth.at(*scaled.coefficients()), has_vanished(found.objective)
         return replace(found, status=Status.CONVERGED) if vanished else found, vanished
+
+    def on_sample(self) -> GLMSolver | None:
+        if (sample := self.smooth.sample) is None:
+            return None
+        other = copy(self)
+        other.smooth, other._by_ridge, other._working, other.newton_model = sample, {}, None, None
+        other.floor = float(sample.floor)
+        other.point = other._fitted_null = sample.at(self.null.w, self.null.b)
+        return other
+
+    def _start_on_sample(self, penalty: PenaltyTerm) -> None:
+        """Of many rows, a few steps on a sample go most of the way."""
+        if (other := self.on_sample()) is not None:
+            other._to_gap(penalty, _ON_SAMPLE)
+            self.point = self.smooth.at(other.point.w, other.point.b)
 
     def _look_ahead(self, penalty: PenaltyTerm) -> None:
         """Go on along the line through the last two solutions, if that lowers this penalty's objective."""

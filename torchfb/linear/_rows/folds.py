@@ -146,7 +146,7 @@ def _recur_by_nature(x: Tensor, targets: Tensor, keys: Tensor) -> bool:
     patterns, entry = keys.unique(return_inverse=True)
     if not mostly_copies(len(keys), len(patterns)):
         return False
-    outcomes = keys << KEY_BITS | _hash(targets.detach().reshape(len(keys), -1), 0)
+    outcomes = keys << KEY_BITS | _hash(targets.detach().reshape(len(keys), -1), 0).to(keys.device)
     if len(outcomes.unique()) > _FEW_MORE * len(patterns):
         return True
     first = torch.empty_like(patterns).scatter_(0, entry, torch.arange(len(keys), device=keys.device))
@@ -177,8 +177,10 @@ def _hash(x: Tensor, seed: int) -> Tensor:
         terms = _scrambled(x.values()).mul_(multipliers[1:][x.col_indices()])
         sums = pad(terms.cumsum(0, dtype=torch.int32), (1, 0))[x.crow_indices()].diff()
     else:
-        parts = x.split(max(1, _HASH_ELEMENTS // x.shape[1]))
-        sums = torch.cat([_scrambled(part).mul_(multipliers[1:]).sum(1, dtype=torch.int32) for part in parts])
+        # Small results that were kept between the chunks' temporaries would fragment the heap.
+        sums, size = multipliers.new_empty(len(x)), max(1, _HASH_ELEMENTS // x.shape[1])
+        for part, out in zip(x.split(size), sums.split(size), strict=True):
+            out.copy_(_scrambled(part).mul_(multipliers[1:]).sum(1, dtype=torch.int32))
     keys = (sums + multipliers[0]).long() & 0xFFFFFFFF
     for _ in range(2):
         keys = ((keys >> 16) ^ keys) * 0x45D9F3B & 0xFFFFFFFF

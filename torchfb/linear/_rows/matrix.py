@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -15,6 +16,7 @@ from torch.nn.functional import pad
 
 from torchfb._support.checks import as_real_tensor, check_finite
 from torchfb._support.distributed import ProcessGroup, total
+from torchfb.linear._rows.lazy import LazyRows
 
 CONSTANT = 1e-13  # a column whose spread is this share of its mean holds only the round-off of centring
 LEAST_SQUARE = 1e-280  # a sum of squares below this has lost terms, or its products will
@@ -67,10 +69,14 @@ def is_sparse(x: Tensor) -> bool:
     return x.layout is not torch.strided
 
 
-def take_rows(x: Tensor, index: Tensor | slice) -> Tensor:
-    """The rows of a dense or CSR matrix at the positions ``index``."""
+def take_rows(x: Any, index: Tensor | slice) -> Any:
+    """The rows of a dense, lazy or CSR matrix at the positions ``index``, and on its device."""
+    if isinstance(x, LazyRows):
+        return x.take(index)
     if not is_sparse(x):
-        return x[index] if isinstance(index, slice) else x.index_select(0, index)
+        return (
+            x[index] if isinstance(index, slice) else x.index_select(0, index.to(x.device)).to(index.device)
+        )
     index = torch.arange(*index.indices(len(x)), device=x.device) if isinstance(index, slice) else index
     old = x.crow_indices()
     starts = old[index]
@@ -82,8 +88,10 @@ def take_rows(x: Tensor, index: Tensor | slice) -> Tensor:
     return _csr(pointers, columns, values, (len(index), x.shape[1]))
 
 
-def take_columns(x: Tensor, index: Tensor) -> Tensor:
-    """The columns of a dense or CSR matrix at the positions ``index``."""
+def take_columns(x: Any, index: Tensor) -> Any:
+    """The columns of a dense, lazy or CSR matrix at the positions ``index``."""
+    if isinstance(x, LazyRows):
+        return x.then(lambda rows: take_columns(rows, index), x.dtype, len(index)).kept_if_few()
     if is_sparse(x):
         return _transposed(take_rows(_transposed(x), index))
     if x.T.is_contiguous():
@@ -98,6 +106,8 @@ def on_all_columns(w: Tensor, columns: Tensor | None, width: int) -> Tensor:
 
 def join_rows(parts: Sequence[Tensor]) -> Tensor:
     """The rows of all ``parts``, in CSR form if any is sparse."""
+    if len(parts) == 1:
+        return parts[0]
     if not any(map(is_sparse, parts)):
         return torch.cat(list(parts))
     parts = [part if is_sparse(part) else part.to_sparse_csr() for part in parts]
@@ -109,7 +119,7 @@ def join_rows(parts: Sequence[Tensor]) -> Tensor:
 
 def cast_times(x: Tensor, w: Tensor) -> Tensor:
     """``x @ w`` in the dtype of ``w``. Dense rows in another one are cast a chunk at a time."""
-    if w.dtype == x.dtype:
+    if w.dtype == x.dtype and isinstance(x, Tensor):
         return x @ w
     product = w.new_empty(len(x), *w.shape[1:])  # results kept between the casts would fragment the heap
     for span in _spans(x.shape, x.device):
@@ -121,7 +131,7 @@ class Matrix:
     """A = x − mean, with a weight for each row. Each product has the dtype of the vectors given to it.
 
     Args:
-        x: Dense or CSR rows, from :func:`as_rows`. They are neither changed nor copied.
+        x: Dense or CSR rows, from :func:`as_rows`, or :class:`LazyRows`. They are neither changed nor copied.
         weights: One float64 number for each row; None for ones.
         centred: Whether to subtract the weighted mean of each column.
         group: Ranks that each hold some of the rows. Sums over rows are then over all ranks.
@@ -139,10 +149,12 @@ class Matrix:
     def __init__(
         self, x: Tensor, weights: Tensor | None = None, centred: bool = False, group: ProcessGroup = None
     ) -> None:
-        self._entries = _Sparse(rows=x) if is_sparse(x) else _Dense(x)
+        self._entries = (
+            _Lazy(x) if isinstance(x, LazyRows) else _Sparse(rows=x) if is_sparse(x) else _Dense(x)
+        )
         self.sparse, self.dtype, self.device, self.group = is_sparse(x), x.dtype, x.device, group
         self.weights, self._shifts = weights, centred
-        self.weight = total((weights := self._row_weights()).sum(), group)
+        self.weight = total((weights := self.row_weights()).sum(), group)
         self.mean = weights.new_zeros(self.shape[1])
         if centred:
             sums = total(self._entries.transposed_times(weights), group)
@@ -185,6 +197,36 @@ class Matrix:
         other.mean, other._shifts = self.mean * scales, self._shifts and self.sparse
         return other
 
+    def rotated(self, basis: Tensor, dtype: torch.dtype) -> Matrix:
+        """A copy of A·basis in ``dtype``, for dense rows."""
+        x: Any
+        if isinstance(self._entries, _Lazy):
+            x = self._entries.scaled(self._shift, basis, dtype).rows
+        else:
+            x = basis.new_empty(self.shape, dtype=dtype)
+            for span, rows in self.chunks():
+                x[span] = rows @ basis
+        return Matrix(x, self.weights, group=self.group)
+
+    def lazy_rows(self) -> LazyRows:
+        """A itself, of lazy entries: in float64, unless it is a scaled or rotated copy."""
+        assert isinstance(self._entries, _Lazy)
+        x = self._entries.rows
+        if self._shifts:
+            return x.centred(self.mean, torch.float64)
+        return x.to(torch.float64) if x.basis is None else x
+
+    def sampled(self, index: Tensor, factors: Tensor) -> Matrix:
+        """The rows of A at the positions ``index``, of lazy entries, with their weights times ``factors``."""
+        assert isinstance(self._entries, _Lazy)
+        other = copy(self)
+        other._entries, other.weights = (
+            _Lazy(self._entries.rows.take(index)),
+            self.row_weights()[index] * factors,
+        )
+        other.weight = total(other.weights.sum(), self.group)
+        return other
+
     def times(self, w: Tensor) -> Tensor:
         """A·w, for w of shape (columns,) or (..., columns, k)."""
         product = self._entries.times(w)
@@ -204,18 +246,22 @@ class Matrix:
         both = self._with_ones @ r if r.ndim == 2 else (r.mT.contiguous() @ self._with_ones.T).mT
         return both[..., :-1, :], both.select(-2, -1)
 
+    def means_of(self, values: Tensor) -> Tensor:
+        """The weighted mean of each column of other values for the same rows, which may be lazy."""
+        return Matrix(values, self.weights, True, self.group).mean
+
     def weighted(self, r: Tensor) -> Tensor:
         """diag(weights)·r."""
         return r if self.weights is None else r * _along_rows(self.weights.to(r.dtype), r)
 
     def squared_norms(self, weights: Tensor | None = None) -> Tensor:
         """The diagonal of :meth:`gram`, in float64."""
-        weights = self._row_weights() if weights is None else weights
+        weights = self.row_weights() if weights is None else weights
         return total(self._entries.squared_norms(self._shift, weights), self.group)
 
     def variances(self, weights: Tensor | None = None) -> Tensor:
         """Each column's weighted variance, whether A is centred or not. A constant column's is exactly 0."""
-        weights = self._row_weights() if weights is None else weights
+        weights = self.row_weights() if weights is None else weights
         weight = total(weights.sum(), self.group)
         mean = total(self._entries.transposed_times(weights), self.group) / weight
         variances = total(self._entries.squared_norms(mean, weights), self.group) / weight
@@ -225,6 +271,10 @@ class Matrix:
         """Aᵀ·diag(weights)·A, dense. Other ``weights`` than the rows' own leave the centre where it is."""
         mean, weights = self.mean if self._shifts else None, self.weights if weights is None else weights
         return total(self._entries.gram(mean, weights, dtype), self.group)
+
+    def dense(self) -> Tensor:
+        """All of A, in float64."""
+        return self._entries.dense(slice(None)) - self._shift
 
     def chunks(self) -> Iterator[tuple[slice, Tensor]]:
         """A few rows of A at a time, dense and in float64, each with its place."""
@@ -258,7 +308,8 @@ class Matrix:
         vars(other).pop("_with_ones", None)
         return other
 
-    def _row_weights(self) -> Tensor:
+    def row_weights(self) -> Tensor:
+        """Each row's weight."""
         if self.weights is None:
             return torch.ones(self.shape[0], dtype=torch.float64, device=self.device)
         return self.weights
@@ -319,12 +370,12 @@ class _Dense:
         return (w.mT.contiguous() @ self._x.T).mT if w.ndim > 2 else cast_times(self._x, w)
 
     def transposed_times(self, r: Tensor) -> Tensor:
-        if r.dtype == self._x.dtype:
+        if r.dtype == self._x.dtype and isinstance(self._x, Tensor):
             return (r.t() @ self._x).t().contiguous()  # a fifth faster than xᵀ·r for many outputs
-        return _sum(self._x[span].to(r.dtype).T @ r[span] for span in _spans(self.shape, self._x.device))
+        return summed(self._x[span].to(r.dtype).T @ r[span] for span in _spans(self.shape, self._x.device))
 
     def squared_norms(self, mean: Tensor, weights: Tensor) -> Tensor:
-        return _sum(
+        return summed(
             weights[span] @ (self._x[span] - mean).square_() for span in _spans(self.shape, self._x.device)
         )
 
@@ -334,10 +385,24 @@ class _Dense:
             part = part if weights is None else part.mul_(weights[span, None].sqrt())
             return symmetric_product(part.to(dtype))
 
-        return _sum(map(product, _spans(self.shape, self._x.device, least=self.shape[1])))
+        return summed(map(product, _spans(self.shape, self._x.device, least=self.shape[1])))
 
     def dense(self, span: slice) -> Tensor:
         return self._x[span]
+
+
+class _Lazy(_Dense):
+    """Dense entries of which no copy is made, unless it is small."""
+
+    def __init__(self, rows: Any) -> None:
+        super().__init__(rows)
+        self.rows: LazyRows = rows
+
+    def columns(self, index: Tensor) -> _Dense:
+        return _Lazy(take_columns(self.rows, index))
+
+    def scaled(self, mean: Tensor, scales: Tensor, dtype: torch.dtype) -> _Lazy:
+        return _Lazy(replace(self.rows.centred(mean, dtype), basis=scales).kept_if_few())
 
 
 class _Sparse:
@@ -382,7 +447,7 @@ class _Sparse:
         x = self._by_rows
         if not (x.is_cpu and torch.backends.mkl.is_available()):  # only MKL writes a dense product
             spans = _spans(self.shape, x.device, least=self.shape[1])
-            return _sum(
+            return summed(
                 _Dense(self.dense(span)).gram(mean, None if weights is None else weights[span], dtype)
                 for span in spans
             )
@@ -405,7 +470,8 @@ def _spans(shape: Sequence[int], device: torch.device, least: int = 1) -> Iterat
     return (slice(first, first + rows) for first in range(0, max(1, shape[0]), rows))
 
 
-def _sum(parts: Iterator[Tensor]) -> Tensor:
+def summed(parts: Iterator[Tensor]) -> Tensor:
+    """The sum of ``parts``, in the memory of the first."""
     result = next(parts)
     for part in parts:
         result += part

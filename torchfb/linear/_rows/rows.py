@@ -11,12 +11,14 @@ from torch import Tensor
 
 from torchfb._support.checks import as_real_tensor, check_finite
 from torchfb.linear._rows.folds import FOLDS, fold_of
+from torchfb.linear._rows.lazy import LazyRows
 from torchfb.linear._rows.matrix import join_rows, take_columns, take_rows
+from torchfb.losses import Loss
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Every attribute has one entry for each row.
+    """Every attribute has one entry for each row. Of many rows, each matrix may be :class:`LazyRows`.
 
     Attributes:
         features: Dense or CSR, with shape (rows, columns).
@@ -41,6 +43,25 @@ class Rows:
     def map(self, function: Callable[[Tensor], Tensor]) -> Rows:
         """The rows with ``function`` applied to each of their tensors."""
         return Rows(*(None if part is None else function(part) for part in vars(self).values()))  # type: ignore[arg-type]
+
+    def lazy(self, loss: Loss, outputs: int) -> Rows:
+        """The rows for a solve in chunks, from checked targets as the user gave them or class indices."""
+
+        def encoded(y: Tensor) -> Tensor:
+            if y.ndim == 1:
+                classes = torch.arange(max(2, outputs), device=y.device)[-outputs:]
+                return y[:, None] == classes
+            return loss.encode(y, outputs) if loss.targets == "classes" else y
+
+        dtype = torch.bool if self.targets.ndim == 1 else torch.float64
+        targets = LazyRows(self.targets, self.device, dtype, outputs, lambda y: encoded(y).to(dtype))
+        offset = None if self.offset is None else LazyRows.of(self.offset)
+        parts: tuple[Any, ...] = LazyRows.of(self.features, self.device), targets, self.weights, offset
+        return Rows(*parts, keys=self.keys)
+
+    def read(self) -> Rows:
+        """The same rows as tensors."""
+        return self.map(lambda part: part[:] if isinstance(part, LazyRows) else part)
 
     @staticmethod
     def join(parts: Sequence[Rows]) -> Rows:

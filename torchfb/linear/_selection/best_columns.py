@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
@@ -36,7 +34,7 @@ def best_columns(smooth: TotalLoss, count: int) -> Tensor:
     wanted = max(count, min(_CANDIDATES * count, MOST_ENTRIES, living))
     columns, w = _first_on_the_path(GLMSolver(smooth, GroupL2(1.0)), wanted)
     while len(columns) > count:
-        solver = GLMSolver(replace(smooth, matrix=smooth.matrix.columns(columns)), Zero())
+        solver = GLMSolver(smooth.on(smooth.matrix.columns(columns)), Zero())
         solver.point = solver.smooth.at(w, solver.null.b)
         kept, w = _eliminate(solver, max(count, int(_KEPT * len(columns))))
         columns = columns[kept]
@@ -62,7 +60,8 @@ def _eliminate(solver: GLMSolver, count: int) -> tuple[Tensor, Tensor]:
     """
     l2 = _RIDGE * solver.smooth.typical_curvature
     solver.solve(*strengths(0.0, l2), solver.ranking)
-    hessian, w = solver.smooth.matrix.gram(weights=solver.point.diagonal().mean(1)), solver.point.w.clone()
+    hessian = solver.point.summed(lambda at: at.smooth.matrix.gram(weights=at.diagonal().mean(1)))
+    w = solver.point.w.clone()
     hessian.diagonal().add_(2 * l2)
     numbers = torch.arange(len(w), device=w.device)
     gone, _ = eliminate(torch.linalg.inv(hessian), w, numbers[:, None], len(w) - count)

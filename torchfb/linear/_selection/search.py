@@ -31,6 +31,7 @@ _STILL_FALLING = 0.97  # of the least held-out loss before
 _FINE = Settings(tol=1e-8, max_iter=100)  # for almost noiseless targets, which a ranking solve cannot resolve
 _CERTIFIED = 1e-6  # the default tol: a lam at which the folds miss it is lost in round-off
 _CLEAR_RISE, _RISE, _LEVEL = 0.02, 0.002, 0.001  # of the least held-out loss: in one step, in two, in three
+_LEAST_STEPS = 3
 _NOISE_COLUMNS = 20  # each adds about 1/rows to the held-out loss
 _HELD_OUT_ROWS = 1800  # ample to rank a dozen candidates on the same rows
 
@@ -113,7 +114,7 @@ class _Grid:
             above = math.ceil(_L2S_PER_DECADE * math.log10(max(1.0, total / typical)))
             count = above + _L2S_PER_DECADE * _L2_DECADES + 1
             l2s = _falling(total, count, 10 ** ((1 - count) / _L2S_PER_DECADE))
-            return _Grid(np.array([lam]), np.append(l2s, 0.0), max(3, above + 1), count)
+            return _Grid(np.array([lam]), np.append(l2s, 0.0), max(_LEAST_STEPS, above + 1), count)
         above = math.floor(math.log10(max(1.0, first / typical)) / 2)  # the first column may be very long
         top, decades = whole.first_strength(or_guess=True), above + _USUAL_DECADES + _MORE_DECADES
         lams = _falling(top, _LAMS_PER_DECADE * decades + 1, 10.0**-decades)
@@ -139,19 +140,57 @@ def cross_validate(
         l2: Likewise.
         one_standard_error: Whether to take the most penalty that the folds cannot tell from the best.
     """
-    grid, before = _Grid.of(whole, lam, l2), [0, *accumulate(counts)]
+    before = [0, *accumulate(counts)]
     enough = _HELD_OUT_ROWS if whole.costly and not one_standard_error else math.inf
     folds = [fold for fold, count in enumerate(counts) if 0 < count < before[-1] and before[fold] < enough]
     if splits := {fold: solvers for fold in folds if (solvers := split(fold))[1].weight > 0}:
-        return _Search(whole, splits, grid, before[-1], one_standard_error).run()
+        return validate(whole, splits, lam, l2, before[-1], one_standard_error)
     warn(
         "There are too few distinct rows or groups to cross-validate, so the fit takes a strength from the "
         "middle of the range; give lam and l2 as numbers.",
         DataWarning,
     )
+    grid = _Grid.of(whole, lam, l2)
     middle = grid.usual // 2
     pair = (grid.lams[middle], grid.l2s[-1]) if lam == "cv" else (lam, grid.l2s[middle])
     return Choice(*strengths(*pair))
+
+
+def validate(
+    whole: Solver,
+    splits: dict[int, tuple[Solver, Solver]],
+    lam: Strength,
+    l2: Strength,
+    rows: int,
+    one_standard_error: bool = False,
+) -> Choice:
+    """The same for given pairs of a solver and one that scores its models, where ``whole`` has ``rows``."""
+    if not all(held_out.weight > 0 for _, held_out in splits.values()):
+        raise ValueError("No validation row weighs something and is of a class that the fit has; give some.")
+    grid = _Grid.of(whole, lam, l2)
+    if not one_standard_error:
+        grid = _narrowed_on_a_sample(whole, splits, grid, rows)
+    return _Search(whole, splits, grid, rows, one_standard_error).run()
+
+
+def _narrowed_on_a_sample(
+    whole: Solver, splits: dict[int, tuple[Solver, Solver]], grid: _Grid, rows: int
+) -> _Grid:
+    """Of many rows, the grid from where a sample of them is best.
+
+    The sample weighs as much as all the rows, so it needs a stronger penalty than they do.
+    """
+    fold, (train, held_out) = next(iter(splits.items()))
+    if (sample := train.on_sample()) is None:
+        return grid
+    while (smaller := sample.on_sample()) is not None:
+        sample = smaller
+    choice = _Search(whole, {fold: (sample, held_out.on_sample() or held_out)}, grid, rows, False).run()
+    down_lams = len(grid.lams) > 1
+    larger = grid.lams > choice.lams.max() if down_lams else grid.l2s > choice.l2s.max()
+    first = min(int(larger.sum()), grid.usual - _LEAST_STEPS)
+    lams, l2s = (grid.lams[first:], grid.l2s) if down_lams else (grid.lams, grid.l2s[first:])
+    return _Grid(lams, l2s, max(_LEAST_STEPS, grid.earliest - first), grid.usual - first)
 
 
 class _Search:
