@@ -104,6 +104,7 @@ nav:
       - benchmarks/accuracy.md
       - benchmarks/entry_points.md
       - benchmarks/glm.md
+      - benchmarks/many_rows.md
       - benchmarks/lasso.md
       - benchmarks/layers.md
       - benchmarks/svm.md

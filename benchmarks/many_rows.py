@@ -145,7 +145,7 @@ def from_a_file(rows=1_000_000, columns=384, held_out=60_000, most=2**30):
         path = Path(folder, "x.npy")
         y = fill(np.lib.format.open_memmap(path, "w+", np.float32, (rows + held_out, columns)))
         lines = apart(within_a_limit, path, y.numpy(), rows, most)
-    what = f"{rows:,} × {columns}: {4 * rows * columns / 2**30:.1f} GiB, in a process limited to {most / 2**30:g}"
+    what = f"{rows:,} × {columns}: {4 * rows * columns / 2**30:.1f} GiB, within {most / 2**30:g} GiB"
     return table([what, "Seconds", "Test accuracy", "Test log loss"], lines)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfb._support.checks import check_count, check_memory, check_range, warn
 from torchfb._support.distributed import ProcessGroup, gather
-from torchfb.linear._internal import Rows, Strength, is_sparse
+from torchfb.linear._internal import Rows, Strength, is_sparse, take_rows
 from torchfb.losses import Loss
 from torchfb.methods import Method
 from torchfb.nn._features import (
@@ -173,7 +173,7 @@ class ELMHead(Head):
                 "A layer cannot be learned from censored times; use a random layer, or LinearHead."
             )
         count, outputs = max(SAMPLE_ROWS, ROWS_PER_CENTRE * self._built_units), self._outputs_for(stream)
-        rows = with_indicators(_last_keys(Rows.join(stream.batches), count), outputs) if stream else None
+        rows = _last_keys(with_indicators(Rows.join(stream.batches), outputs), count) if stream else None
         if group is not None:
             parts = [part for part in gather(rows and rows.map(Tensor.cpu), group) if part]
             rows = _last_keys(Rows.join(parts).map(lambda tensor: tensor.to(self.weight.device)), count)
@@ -221,7 +221,7 @@ def _last_keys(batch: Rows, count: int) -> Rows:
     sums.index_add_(0, entry, weights[counted, None] * targets[counted])
     rows = torch.empty_like(names).scatter_reduce_(0, entry, counted, "amin", include_self=False)
     last = slice(-count, None)
-    return Rows(x[rows[last]], sums[last] / totals[last, None], totals[last], keys=names[last])
+    return Rows(take_rows(x, rows[last]), sums[last] / totals[last, None], totals[last], keys=names[last])
 
 
 def _like(layer: LearnedLayer, other: Tensor) -> LearnedLayer:
