@@ -1,5 +1,6 @@
 """Heads and the SVM on many rows: time and memory beside scikit-learn, and a file beside AdamW."""
 
+import ctypes
 import math
 import multiprocessing
 import resource
@@ -54,6 +55,7 @@ def resident(field):
 
 def measured(fit, x):
     """The seconds, the most resident memory beyond what there was over that of x, and the result."""
+    ctypes.CDLL(None).malloc_trim(0)  # memory that is free but still resident would hide a rise
     Path("/proc/self/clear_refs").write_text("5")  # starts the peak afresh
     before, began = resident("VmRSS"), time.perf_counter()
     result = fit()
@@ -140,12 +142,12 @@ def within_a_limit(path, y, rows, most):
     ]
 
 
-def from_a_file(rows=1_000_000, columns=384, held_out=60_000, most=2**30):
+def from_a_file(rows=1_000_000, columns=384, held_out=60_000, most=1400 * 2**20):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "x.npy")
         y = fill(np.lib.format.open_memmap(path, "w+", np.float32, (rows + held_out, columns)))
         lines = apart(within_a_limit, path, y.numpy(), rows, most)
-    what = f"{rows:,} × {columns}: {4 * rows * columns / 2**30:.1f} GiB, within {most / 2**30:g} GiB"
+    what = f"{rows:,} × {columns}: {4 * rows * columns / 2**30:.2f} GiB, within {most / 2**30:.2f} GiB"
     return table([what, "Seconds", "Test accuracy", "Test log loss"], lines)
 
 

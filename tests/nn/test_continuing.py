@@ -11,6 +11,7 @@ from torch.testing import assert_close
 import torchfb
 from tests.pickling import round_trip
 from torchfb import ELMHead, LinearHead, prox
+from torchfb.nn._internal import statistics_of
 from torchfb.result import TorchfbWarning
 
 Y = torch.arange(600) % 4
@@ -127,4 +128,4 @@ def test_threads_lose_no_rows():
 def test_the_rows_follow_the_head_to_another_device(simulator):
     head = ELMHead(6, 4, 4, lam=1.0, seed=0).to(simulator.device)
     head.update(X.to(simulator.device), Y.to(simulator.device))
-    assert {tensor.device.type for tensor in head.cpu()._statistics().values()} == {"cpu"}
+    assert {tensor.device.type for tensor in statistics_of(head.cpu()).values()} == {"cpu"}

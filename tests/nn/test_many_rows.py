@@ -103,6 +103,17 @@ def test_cross_validation_in_chunks_predicts_as_well(build):
     assert second < 1.01 * first
 
 
+def test_a_far_row_outside_the_sample_does_not_spoil_the_start():
+    for row in range(4):  # the sample has one row in four
+        x = X.clone()
+        x[row] = 3 + 3000 * (X[Z[:, 0].argmax()] - 3)
+        found = in_chunks(lambda x=x: torchfb.glm(x, COUNTS, "poisson", prox.SquaredL2(1.0)))
+        assert found.converged
+        assert found.objective == pytest.approx(
+            torchfb.glm(x, COUNTS, "poisson", prox.SquaredL2(1.0)).objective, abs=0.01
+        )
+
+
 def test_an_estimator_has_its_intervals():
     def intervals():
         return LinearRegressor(loss="poisson", l2=1.0).fit(X, COUNTS).predict_interval(X[:5])

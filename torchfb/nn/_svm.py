@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -21,8 +22,8 @@ from torchfb._support.labels import by_row
 from torchfb._support.precision import check_float64, full_precision
 from torchfb.linear import SVMResult
 from torchfb.linear._internal import (
-    FOLDS,
     Groups,
+    LazyRows,
     Rows,
     Settings,
     SquaredHinge,
@@ -147,22 +148,10 @@ class LinearSVM(Readout):
         check_scratch(scratch)
         with together(group), frozen(transform):
             y, sample_weight, groups = by_row(x, y=y, sample_weight=sample_weight, groups=groups)
-            if y is None:
-                if sample_weight is not None:
-                    raise ValueError("A loader takes no sample_weight; put weights third in each batch.")
-                kept = KeptRows()
-                for batch in batches(x, device):
-                    kept = kept.plus(self._read(*batch, transform), scratch)
-                if not kept.batches:
-                    raise ValueError("The loader has no batches; give it some rows.")
-                (given,) = kept.joined(scratch).batches
-            else:
-                given = self._read(x, y, sample_weight, transform)
+            given = self._read_all(x, y, sample_weight, transform, scratch)
         x, y, weights = given.features, given.targets, given.weights
-        sparse, many = zip(
-            *gather((is_sparse(x), method == "auto" and svm_takes_chunks(x, len(self.weight))), group),
-            strict=True,
-        )
+        is_many = method == "auto" and svm_takes_chunks(x, len(self.weight))
+        sparse, many = zip(*gather((is_sparse(x), is_many), group), strict=True)
         if not (in_chunks := any(many) and not any(sparse)):
             with together(group):
                 check_svm_size(x, len(self.weight), newton=method == "auto")
@@ -191,34 +180,55 @@ class LinearSVM(Readout):
                 rows.without_zero_weights(), self.bias is not None, settings, self.weight.dtype, group
             )
 
-        def without(fold: int) -> tuple[Tensor, Tensor]:
-            found = solve(rows.where(folds != fold), replace(settings, callback=None))
-            return found.x.T, found.intercept
-
         with full_precision(device):
             result, calibration = solve(rows, settings), None
             if calibrate:
                 keys = row_keys(x, seed, Groups.balanced(groups, seed, group), labels).to(device)
-                folds = fold_of(keys)
-                # Of many rows, those with the least keys suffice, and they are all in the first folds.
-                some = keys.argsort()[:_CALIBRATION_ROWS] if in_chunks else slice(None)
-                present = set().union(*gather(folds[some].tolist() if in_chunks else range(FOLDS), group))
-                usable = [
-                    fold for fold in sorted(present) if total(costs @ (folds != fold).double(), group) > 0
-                ]
-                outputs = held_out_outputs(
-                    rows[some].features, folds[some], usable, len(self.weight), without
-                )
-                held_out = self._class_scores(outputs), labels[some], weights[some]
-                pooled = zip(*gather([part.cpu() for part in held_out], group), strict=True)
-                scores, all_labels, all_weights = (torch.cat(parts) for parts in pooled)
-                calibration = fit_calibration(scores, all_labels, all_weights)
+                refit = partial(solve, settings=replace(settings, callback=None))
+                calibration = self._calibration(replace(rows, keys=keys), labels, weights, refit, group)
         self._commit(result.x, result.intercept, calibration, lambda: setattr(self, "_signed", signed))
         return result
 
     def extra_repr(self) -> str:
         """The main arguments, for ``repr``."""
         return ", ".join(f"{name}={value}" for name, value in self._arguments().items())
+
+    def _calibration(
+        self,
+        rows: Rows,
+        labels: Tensor,
+        weights: Tensor,
+        solve: Callable[[Rows], SVMResult],
+        group: ProcessGroup,
+    ) -> Tensor:
+        """From scores of rows whose fold was held out. ``weights`` are theirs without the classes' own."""
+        assert rows.keys is not None
+        folds, costs, is_lazy = fold_of(rows.keys), rows.weights_or_ones, isinstance(rows.features, LazyRows)
+
+        def without(fold: int) -> tuple[Tensor, Tensor]:
+            found = solve(rows.where(folds != fold))
+            return found.x.T, found.intercept
+
+        # Of many rows, those with the least keys suffice, and they are all in the first folds.
+        some = rows.keys.argsort()[:_CALIBRATION_ROWS] if is_lazy else slice(None)
+        present = sorted(set().union(*gather(set(folds[some].tolist()), group)))
+        usable = [fold for fold in present if total(costs @ (folds != fold).double(), group) > 0]
+        outputs = held_out_outputs(rows[some].features, folds[some], usable, len(self.weight), without)
+        own = [part.cpu() for part in (self._class_scores(outputs), labels[some], weights[some])]
+        return fit_calibration(*map(torch.cat, zip(*gather(own, group), strict=True)))
+
+    def _read_all(self, x: Any, y: Any, weights: Any, transform: Transform | None, scratch: Scratch) -> Rows:
+        """The rows given, or without ``y`` those of the loader ``x``."""
+        if y is not None:
+            return self._read(x, y, weights, transform)
+        if weights is not None:
+            raise ValueError("A loader takes no sample_weight; put weights third in each batch.")
+        kept = KeptRows()
+        for batch in batches(x, self.weight.device):
+            kept = kept.plus(self._read(*batch, transform), scratch)
+        if not kept.batches:
+            raise ValueError("The loader has no batches; give it some rows.")
+        return kept.joined(scratch).batches[0]
 
     def _read(self, x: Any, y: Any, weights: Any, transform: Transform | None) -> Rows:
         """One batch, with its inputs and weights checked."""

@@ -238,32 +238,32 @@ class EngineRound(Step):
 def _curvatures(working: WorkingSet, point: Point, of_loss: bool) -> tuple[Tensor, Tensor, Tensor | None]:
     """The Hessian's diagonal for each column of the copy, averaged over outputs; and for the intercepts.
 
-    Of many rows, a sample gives these, and each output's centre: the mean row, weighted by its curvature.
+    Of many rows, each output's centre comes third: the mean row, weighted by that output's curvature.
     """
-    smooth, matrix = working.smooth, working.smooth.matrix
+    matrix = working.smooth.matrix
     if not of_loss:
         return torch.ones_like(working.units[:, None]), matrix.weight.expand_as(point.b), None
-    if not smooth.is_chunked:
-        d = point.diagonal()
-        outputs = total(d.sum(0), matrix.group)
-        even = _EVEN * outputs.mean()
-        return (matrix.squared_norms(d.mean(1)) + even / matrix.weight)[:, None], outputs + even, None
+    if working.smooth.is_chunked:
+        return _curvatures_of_sample(working, point)
+    d = point.diagonal()
+    outputs = total(d.sum(0), matrix.group)
+    even = _EVEN * outputs.mean()
+    return (matrix.squared_norms(d.mean(1)) + even / matrix.weight)[:, None], outputs + even, None
 
+
+def _curvatures_of_sample(working: WorkingSet, point: Point) -> tuple[Tensor, Tensor, Tensor | None]:
     def sums(at: Point) -> Tensor:
         x, d = pad(at.smooth.matrix.dense(), (0, 1), value=1), at.diagonal()
         weights = torch.stack([d.mean(1), at.smooth.matrix.row_weights()], 1)
         return torch.cat([x.T @ d, x.square_().T @ weights], 1)
 
-    sample = smooth.sample if smooth.sample is not None and smooth.outputs > 1 else smooth
-    found = (
-        (sample if smooth.outputs > 1 else sample.least_sample)
-        .at(working.inward(point.w) / working.units[:, None], point.b)
-        .summed(sums)
-    )
+    smooth = working.smooth
+    sample = smooth.least_sample if smooth.outputs == 1 else smooth.sample or smooth  # each class needs rows
+    found = sample.at(working.inward(point.w) / working.units[:, None], point.b).summed(sums)
     outputs, (columns, squares) = found[-1, :-2], found[:-1, -2:].T
     even = _EVEN * outputs.mean()
     # What the sample lacks of a column's unit length curves like the average row.
-    columns = columns + (even + outputs.mean() * (1 - squares).clamp(min=0)) / matrix.weight
+    columns = columns + (even + outputs.mean() * (1 - squares).clamp(min=0)) / smooth.matrix.weight
     return columns[:, None], outputs + even, found[:-1, :-2] / (outputs + even) if smooth.intercept else None
 
 

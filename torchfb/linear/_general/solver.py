@@ -348,7 +348,9 @@ class GLMSolver(Solver):
         """Of many rows, a few steps on a sample go most of the way."""
         if (other := self.on_sample()) is not None:
             other._to_gap(penalty, _ON_SAMPLE)
-            self.point = self.smooth.at(other.point.w, other.point.b)
+            start = self.smooth.at(other.point.w, other.point.b)
+            if start.value < self.point.value:  # under a log link, a row outside the sample may overflow
+                self.point = start
 
     def _look_ahead(self, penalty: PenaltyTerm) -> None:
         """Go on along the line through the last two solutions, if that lowers this penalty's objective."""
