@@ -215,7 +215,8 @@ class LinearSVM(Readout):
         usable = [fold for fold in present if total(costs @ (folds != fold).double(), group) > 0]
         outputs = held_out_outputs(rows[some].features, folds[some], usable, len(self.weight), without)
         own = [part.cpu() for part in (self._class_scores(outputs), labels[some], weights[some])]
-        return fit_calibration(*map(torch.cat, zip(*gather(own, group), strict=True)))
+        scores, labels, weights = map(torch.cat, zip(*gather(own, group), strict=True))
+        return fit_calibration(scores, labels, weights)
 
     def _read_all(self, x: Any, y: Any, weights: Any, transform: Transform | None, scratch: Scratch) -> Rows:
         """The rows given, or without ``y`` those of the loader ``x``."""

@@ -57,7 +57,7 @@ class Rows:
         targets = LazyRows(self.targets, self.device, dtype, outputs, lambda y: encoded(y).to(dtype))
         offset = None if self.offset is None else LazyRows.of(self.offset)
         parts: tuple[Any, ...] = LazyRows.of(self.features, self.device), targets, self.weights, offset
-        return Rows(*parts, keys=self.keys)
+        return replace(Rows(*parts), keys=self.keys)
 
     def read(self) -> Rows:
         """The same rows as tensors."""
