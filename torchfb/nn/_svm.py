@@ -148,7 +148,10 @@ class LinearSVM(Readout):
         check_scratch(scratch)
         with together(group), frozen(transform):
             y, sample_weight, groups = by_row(x, y=y, sample_weight=sample_weight, groups=groups)
-            given = self._read_all(x, y, sample_weight, transform, scratch)
+            if y is not None:
+                given = self._read(x, y, sample_weight, transform, newton=method == "auto")
+            else:
+                given = self._read_loader(x, sample_weight, transform, scratch)
         x, y, weights = given.features, given.targets, given.weights
         is_many = method == "auto" and svm_takes_chunks(x, len(self.weight))
         sparse, many = zip(*gather((is_sparse(x), is_many), group), strict=True)
@@ -218,10 +221,7 @@ class LinearSVM(Readout):
         scores, labels, weights = map(torch.cat, zip(*gather(own, group), strict=True))
         return fit_calibration(scores, labels, weights)
 
-    def _read_all(self, x: Any, y: Any, weights: Any, transform: Transform | None, scratch: Scratch) -> Rows:
-        """The rows given, or without ``y`` those of the loader ``x``."""
-        if y is not None:
-            return self._read(x, y, weights, transform)
+    def _read_loader(self, x: Any, weights: Any, transform: Transform | None, scratch: Scratch) -> Rows:
         if weights is not None:
             raise ValueError("A loader takes no sample_weight; put weights third in each batch.")
         kept = KeptRows()
@@ -231,10 +231,12 @@ class LinearSVM(Readout):
             raise ValueError("The loader has no batches; give it some rows.")
         return kept.joined(scratch).batches[0]
 
-    def _read(self, x: Any, y: Any, weights: Any, transform: Transform | None) -> Rows:
+    def _read(self, x: Any, y: Any, weights: Any, transform: Transform | None, newton: bool = False) -> Rows:
         """One batch, with its inputs and weights checked."""
         x, device = placed(x, self.weight.device), self.weight.device
         x = self._rows(x if transform is None else transformed(x, transform, device)[1])
+        if x.ndim == 2 and not svm_takes_chunks(x, len(self.weight)):  # before any pass over the rows
+            check_svm_size(x, len(self.weight), newton)
         x, y = self._training_rows(x), as_real_tensor("y", from_host(y, device), device)
         if y.shape not in ((len(x),), (len(x), 1)):
             raise ValueError(

@@ -28,6 +28,7 @@ from torchfb.linear._solver import strengths
 from torchfb.prox import Zero
 
 MOST_NEWTON_ROWS = 2**16  # up to which that method's speed is worth its copies of the rows
+_ROWS_PER_FEATURE = 4  # with fewer, steps without a Hessian make little progress
 _ADVICE = "Raise tol, lower C, scale the features with Standardize, or use float64 data and .double()"
 _COPIES = 6  # of the margins and of the weights that Newton's method holds at once, in float64
 _GATHER_ROWS = 1024  # shuffled at once, so that no second copy of all rows is made
@@ -79,7 +80,8 @@ def newton_svm(
 
 def svm_takes_chunks(x: Tensor, classifiers: int) -> bool:
     """Whether the rows are so many that :func:`chunked_svm` is the solver for them."""
-    return not is_sparse(x) and len(x) > MOST_NEWTON_ROWS and are_many(len(x), x.shape[1], classifiers)
+    is_tall = len(x) > max(MOST_NEWTON_ROWS, _ROWS_PER_FEATURE * x.shape[1])
+    return is_tall and not is_sparse(x) and are_many(len(x), x.shape[1], classifiers)
 
 
 def chunked_svm(
